@@ -1,0 +1,29 @@
+use std::time::Instant;
+
+use futures_core::stream::BoxStream;
+
+/// The stream that [`Store::subscribe`](crate::Store::subscribe) returns.
+pub type Events = BoxStream<'static, Event>;
+
+/// What a subscriber hears of other members' writes, and of the subscription itself.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Event {
+    /// The subscription is live: no write since it began, or since the last [`Gap`](Self::Gap)
+    /// ended, has been lost.
+    ///
+    /// The subscriber may rely on that until the instant, and no longer without another `Live`.
+    /// A store that pings counts the instant from when it *sent* the answered ping, so that a
+    /// process that was paused does not trust old news. `None` is for a store that cannot lose
+    /// a message unnoticed.
+    Live(Option<Instant>),
+    /// Messages may be lost from some time before this event until the next
+    /// [`Live`](Self::Live).
+    Gap,
+    /// The entry under this key was replaced or removed.
+    Key(Vec<u8>),
+    /// This tag was invalidated.
+    Tag(String),
+    /// The namespace was cleared, or a message was not understood.
+    Clear,
+}

@@ -1,0 +1,89 @@
+use std::time::Duration;
+
+use async_trait::async_trait;
+
+use crate::error::StoreError;
+use crate::event::Events;
+use crate::namespace::Namespace;
+use crate::read::{Lease, Read, Reply, Version};
+use crate::write::{Put, PutOutcome, Record};
+
+/// A place where the caches of several processes keep entries, and agree on who loads them.
+///
+/// A store deals in bytes. Timeouts, retries, the circuit breaker and encoding are the cache's
+/// business, which means that any call may be cancelled at any point and must leave the store
+/// usable. A store reconnects by itself.
+///
+/// A store may lose entries, leases and its own records at any time, but losing one must never
+/// bring back an entry that was removed, cleared or invalidated by tag.
+#[async_trait]
+pub trait Store: Send + Sync + 'static {
+    /// Reads each key and tries for its lease, atomically for that key. Replies are in the order
+    /// of `reads`. A lease lapses after `lease_ttl` unless it is renewed.
+    ///
+    /// An entry that is past its `keep_for`, cleared, invalidated by tag or unreadable counts as
+    /// missing. A lease from before a clear counts as free.
+    async fn get(
+        &self,
+        namespace: &Namespace,
+        reads: &[Read<'_>],
+        lease_ttl: Duration,
+    ) -> Result<Vec<Reply>, StoreError>;
+
+    /// Replaces the key's entry and ends its lease, if `put` has the right to.
+    ///
+    /// A record with a `keep_for` of zero is how a holder removes the old entry and stores none.
+    async fn put(
+        &self,
+        namespace: &Namespace,
+        key: &[u8],
+        record: &Record,
+        put: Put<'_>,
+    ) -> Result<PutOutcome, StoreError>;
+
+    /// Makes `lease` last `lease_ttl` from now, and tells whether it was still held.
+    async fn renew(
+        &self,
+        namespace: &Namespace,
+        key: &[u8],
+        lease: &Lease,
+        lease_ttl: Duration,
+    ) -> Result<bool, StoreError>;
+
+    /// Ends `lease` if it is still held. The entry stays.
+    async fn release(
+        &self,
+        namespace: &Namespace,
+        key: &[u8],
+        lease: &Lease,
+    ) -> Result<(), StoreError>;
+
+    /// Removes the key's entry and its lease, and broadcasts the key even if it had neither.
+    async fn delete(&self, namespace: &Namespace, key: &[u8]) -> Result<(), StoreError>;
+
+    /// Removes the key's entry if it still has `version`, and then broadcasts the key. The lease
+    /// stays.
+    async fn discard(
+        &self,
+        namespace: &Namespace,
+        key: &[u8],
+        version: Version,
+    ) -> Result<(), StoreError>;
+
+    /// Invalidates every entry and lease of the namespace, and broadcasts that.
+    async fn clear(&self, namespace: &Namespace) -> Result<(), StoreError>;
+
+    /// Invalidates every entry that has `tag`, and every record with it that is later put under a
+    /// lease taken before this call, and broadcasts the tag.
+    async fn invalidate_tag(&self, namespace: &Namespace, tag: &str) -> Result<(), StoreError>;
+
+    /// The writes of the namespace's other members, or `None` if this store does not broadcast.
+    ///
+    /// The first event is [`Live`](crate::Event::Live) or [`Gap`](crate::Event::Gap). The stream
+    /// reconnects by itself and does not end. It may be created outside a runtime, and does
+    /// nothing until it is polled.
+    fn subscribe(&self, namespace: &Namespace) -> Option<Events> {
+        let _ = namespace;
+        None
+    }
+}

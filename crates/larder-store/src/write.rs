@@ -1,0 +1,52 @@
+use std::time::Duration;
+
+use crate::read::{Lease, Version};
+
+/// What a cache asks a store to keep. `Duration::MAX` means never.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Record {
+    /// The bytes, which the store does not interpret.
+    pub data: Vec<u8>,
+    /// The tags by which it can be invalidated. Any text is a valid tag.
+    pub tags: Vec<String>,
+    /// The age from which [`Claim::IfDue`](crate::Claim::IfDue) takes the lease.
+    pub due_after: Duration,
+    /// The age from which no read returns it.
+    pub keep_for: Duration,
+}
+
+impl Record {
+    /// A record with these parts.
+    pub fn new(data: Vec<u8>, tags: Vec<String>, due_after: Duration, keep_for: Duration) -> Self {
+        Self { data, tags, due_after, keep_for }
+    }
+}
+
+/// By what right a [`Store::put`](crate::Store::put) writes.
+///
+/// Every store must honour every variant, so the list is closed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Put<'a> {
+    /// A caller's own value. It is never refused, ends any lease, and is broadcast.
+    Insert,
+    /// A load's value. It is stored only under this lease, and is not broadcast.
+    Load(&'a Lease),
+    /// As `Load`, but broadcast, because it must displace copies that are still fresh.
+    Refresh(&'a Lease),
+}
+
+/// What came of a [`Store::put`](crate::Store::put).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum PutOutcome {
+    /// The record was stored with this version.
+    Stored(Version),
+    /// The lease was lost, or the namespace was cleared or one of the record's tags invalidated
+    /// since it was taken. No read returns the record, and this lease blocks nobody any longer.
+    /// Another holder's lease is untouched.
+    Refused,
+    /// The record is over the store's size limit. The put took effect as a removal: the older
+    /// entry and the lease are gone, and it was broadcast if a stored record would have been.
+    TooLarge,
+}
