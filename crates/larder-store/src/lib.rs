@@ -2,6 +2,9 @@
 
 mod error;
 mod event;
+mod leases;
+mod memory;
+mod names;
 mod namespace;
 mod read;
 mod store;
@@ -11,6 +14,7 @@ pub use async_trait::async_trait;
 
 pub use crate::error::{StoreError, StoreErrorKind};
 pub use crate::event::{Event, Events};
+pub use crate::memory::MemoryStore;
 pub use crate::namespace::Namespace;
 pub use crate::read::{Claim, Entry, Lease, Read, Reply, Version};
 pub use crate::store::Store;

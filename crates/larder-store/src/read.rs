@@ -33,6 +33,18 @@ pub enum Claim {
     Always,
 }
 
+impl Claim {
+    /// Whether a read takes the lease. `fresh` is the entry's version, unless it is missing or due.
+    pub(crate) fn takes(self, fresh: Option<Version>, held: bool) -> bool {
+        match self {
+            Self::Never => false,
+            Self::IfDue => !held && fresh.is_none(),
+            Self::IfDueOr(version) => !held && fresh.is_none_or(|fresh| fresh == version),
+            Self::Always => true,
+        }
+    }
+}
+
 /// The answer to one [`Read`].
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]

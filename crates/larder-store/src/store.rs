@@ -21,8 +21,12 @@ pub trait Store: Send + Sync + 'static {
     /// Reads each key and tries for its lease, atomically for that key. Replies are in the order
     /// of `reads`. A lease lapses after `lease_ttl` unless it is renewed.
     ///
-    /// An entry that is past its `keep_for`, cleared, invalidated by tag or unreadable counts as
-    /// missing. A lease from before a clear counts as free.
+    /// An entry that is past its `keep_for`, cleared or invalidated by tag counts as missing. A
+    /// lease from before a clear counts as free.
+    ///
+    /// Bytes that the store cannot read as an entry count as missing too, and the lease is claimed
+    /// accordingly. So that the cache can report them, the read that finds them returns an
+    /// [`Entry`](crate::Entry) with empty `data`, an age of zero and any version.
     async fn get(
         &self,
         namespace: &Namespace,

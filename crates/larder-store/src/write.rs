@@ -36,6 +36,19 @@ pub enum Put<'a> {
     Refresh(&'a Lease),
 }
 
+impl<'a> Put<'a> {
+    pub(crate) fn lease(self) -> Option<&'a Lease> {
+        match self {
+            Self::Insert => None,
+            Self::Load(lease) | Self::Refresh(lease) => Some(lease),
+        }
+    }
+
+    pub(crate) fn is_broadcast(self) -> bool {
+        !matches!(self, Self::Load(_))
+    }
+}
+
 /// What came of a [`Store::put`](crate::Store::put).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
