@@ -1,0 +1,24 @@
+#![doc = include_str!("../README.md")]
+
+mod cache;
+mod calendar;
+mod entry;
+mod eviction;
+mod ghost;
+mod ledger;
+mod lender;
+mod place;
+mod queues;
+mod raw;
+mod removed;
+mod seat;
+mod shard;
+mod sync;
+
+pub use larder_clock::{Clock, ManualClock, Tick};
+
+pub use crate::cache::FifoCache;
+pub use crate::entry::Entry;
+pub use crate::eviction::Eviction;
+pub use crate::raw::RawCache;
+pub use crate::removed::{Cause, Removed};

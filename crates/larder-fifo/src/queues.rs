@@ -1,0 +1,161 @@
+//! The order of eviction: two doubly linked queues over the slots of all shards.
+//!
+//! The links are kept apart from the entries, so that moving one never locks its neighbours'
+//! shards or disturbs their readers.
+
+use std::iter;
+
+use crate::place::{Place, SHARDS, keep_slots, push_slot};
+
+/// FIFO and LRU use only the main queue.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Queue {
+    Small,
+    Main,
+}
+
+#[derive(Clone, Copy)]
+struct Link {
+    older: Place,
+    newer: Place,
+}
+
+#[derive(Clone, Copy)]
+struct Ends {
+    oldest: Place,
+    newest: Place,
+    weight: u64,
+}
+
+pub(crate) struct Queues {
+    ends: [Ends; 2],
+    len: usize,
+    links: [Vec<Link>; SHARDS],
+    /// Reaches only as far as the last slot that was given a weight other than one.
+    weights: [Vec<u64>; SHARDS],
+}
+
+impl Queues {
+    pub(crate) fn new() -> Self {
+        Self {
+            ends: [Ends { oldest: Place::NOWHERE, newest: Place::NOWHERE, weight: 0 }; 2],
+            len: 0,
+            links: [const { Vec::new() }; SHARDS],
+            weights: [const { Vec::new() }; SHARDS],
+        }
+    }
+
+    #[inline]
+    pub(crate) fn len(&self) -> usize {
+        self.len
+    }
+
+    #[inline]
+    pub(crate) fn weight_of(&self, queue: Queue) -> u64 {
+        self.ends[queue as usize].weight
+    }
+
+    #[inline]
+    pub(crate) fn weight(&self) -> u64 {
+        self.weight_of(Queue::Small) + self.weight_of(Queue::Main)
+    }
+
+    #[inline]
+    pub(crate) fn oldest(&self, queue: Queue) -> Option<Place> {
+        Some(self.ends[queue as usize].oldest).filter(|&place| place != Place::NOWHERE)
+    }
+
+    pub(crate) fn oldest_first(&self, queue: Queue) -> impl Iterator<Item = Place> {
+        iter::successors(self.oldest(queue), |place| {
+            Some(self.links[place.shard()][place.slot()].newer).filter(|&p| p != Place::NOWHERE)
+        })
+    }
+
+    /// Puts a slot that is in no queue at the back of one.
+    #[inline]
+    pub(crate) fn push(&mut self, queue: Queue, place: Place, weight: u64) {
+        let link = Link { older: self.ends[queue as usize].newest, newer: Place::NOWHERE };
+        let links = &mut self.links[place.shard()];
+        if links.len() == place.slot() {
+            push_slot(links, link);
+        }
+        self.attach(queue, place, link);
+        self.set_weight(place, weight);
+        self.ends[queue as usize].weight += weight;
+        self.len += 1;
+    }
+
+    /// Takes a slot out of its queue, and returns its weight.
+    #[inline]
+    pub(crate) fn unlink(&mut self, queue: Queue, place: Place) -> u64 {
+        let Link { older, newer } = *self.link(place);
+        *self.after(queue, older) = newer;
+        *self.before(queue, newer) = older;
+        let weight = self.weight_at(place);
+        self.ends[queue as usize].weight -= weight;
+        self.len -= 1;
+        weight
+    }
+
+    #[inline]
+    pub(crate) fn move_to_back(&mut self, place: Place, from: Queue, to: Queue) {
+        let weight = self.unlink(from, place);
+        self.push(to, place, weight);
+    }
+
+    /// Follows an entry that changed its slot, keeping its position.
+    pub(crate) fn relocate(&mut self, queue: Queue, from: Place, to: Place) {
+        let link = *self.link(from);
+        self.attach(queue, to, link);
+        self.set_weight(to, self.weight_at(from));
+    }
+
+    pub(crate) fn keep_slots(&mut self, shard: usize, len: usize) {
+        keep_slots(&mut self.links[shard], len);
+        keep_slots(&mut self.weights[shard], len);
+    }
+
+    #[inline]
+    fn attach(&mut self, queue: Queue, place: Place, link: Link) {
+        *self.link(place) = link;
+        *self.after(queue, link.older) = place;
+        *self.before(queue, link.newer) = place;
+    }
+
+    #[inline]
+    fn link(&mut self, place: Place) -> &mut Link {
+        &mut self.links[place.shard()][place.slot()]
+    }
+
+    #[inline]
+    fn after(&mut self, queue: Queue, place: Place) -> &mut Place {
+        match place {
+            Place::NOWHERE => &mut self.ends[queue as usize].oldest,
+            place => &mut self.link(place).newer,
+        }
+    }
+
+    #[inline]
+    fn before(&mut self, queue: Queue, place: Place) -> &mut Place {
+        match place {
+            Place::NOWHERE => &mut self.ends[queue as usize].newest,
+            place => &mut self.link(place).older,
+        }
+    }
+
+    #[inline]
+    fn weight_at(&self, place: Place) -> u64 {
+        self.weights[place.shard()].get(place.slot()).copied().unwrap_or(1)
+    }
+
+    #[inline]
+    fn set_weight(&mut self, place: Place, weight: u64) {
+        if self.weight_at(place) != weight {
+            let weights = &mut self.weights[place.shard()];
+            while weights.len() <= place.slot() {
+                push_slot(weights, 1);
+            }
+            weights[place.slot()] = weight;
+        }
+    }
+}

@@ -1,0 +1,47 @@
+//! The primitives that a model-checked build swaps for shuttle's.
+
+pub(crate) use imp::*;
+
+/// Ignores poison: users' code runs under a lock only before or after a change, never during one.
+pub(crate) fn unpoisoned<G>(result: std::sync::LockResult<G>) -> G {
+    result.unwrap_or_else(std::sync::PoisonError::into_inner)
+}
+
+#[cfg(not(larder_shuttle))]
+mod imp {
+    pub(crate) use std::sync::atomic::{AtomicBool, AtomicU64};
+    pub(crate) use std::sync::{Mutex, MutexGuard, RwLock};
+    pub(crate) use std::thread::yield_now;
+    pub(crate) use std::thread_local;
+
+    pub(crate) use try_lock::TryLock;
+
+    pub(crate) fn hasher() -> ahash::RandomState {
+        ahash::RandomState::new()
+    }
+}
+
+#[cfg(larder_shuttle)]
+mod imp {
+    pub(crate) use shuttle::sync::atomic::{AtomicBool, AtomicU64};
+    pub(crate) use shuttle::sync::{Mutex, MutexGuard, RwLock};
+    pub(crate) use shuttle::thread::yield_now;
+    pub(crate) use shuttle::thread_local;
+
+    /// Fixed, so that a schedule replays.
+    pub(crate) fn hasher() -> ahash::RandomState {
+        ahash::RandomState::with_seeds(1, 2, 3, 4)
+    }
+
+    pub(crate) struct TryLock<T>(Mutex<T>);
+
+    impl<T> TryLock<T> {
+        pub(crate) fn new(value: T) -> Self {
+            Self(Mutex::new(value))
+        }
+
+        pub(crate) fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
+            self.0.try_lock().ok()
+        }
+    }
+}
