@@ -213,6 +213,11 @@ impl<K: Hash + Eq, V> RawCache<K, V> {
         self.len() == 0
     }
 
+    /// The bound on the total weight.
+    pub fn max_weight(&self) -> u64 {
+        self.ledger().max_weight
+    }
+
     /// The total weight of the entries.
     pub fn weight(&self) -> u64 {
         self.ledger().queues.weight()

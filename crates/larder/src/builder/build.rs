@@ -1,0 +1,156 @@
+use std::hash::Hash;
+use std::sync::Arc;
+
+use futures_util::TryFutureExt;
+
+use super::{Builder, ConfigError};
+use crate::cache::{Cache, WithoutLoader};
+use crate::context::Load;
+use crate::engine::{Config, Engine, Loader};
+use crate::lifetime::Lifetimes;
+use crate::limit::Limit;
+use crate::sampler::Rate;
+use crate::schedule::{Schedule, Zone};
+use crate::stats::Counters;
+use crate::timeline;
+
+/// Building. This needs no runtime, and fails with a [`ConfigError`] if a setting cannot work.
+///
+/// A loader may be polled first by the caller that began its load, and later by a task of its own,
+/// so it should not rely on the caller's task-local values.
+impl<K, V, E> Builder<K, V, E>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    E: Send + Sync + 'static,
+{
+    /// Builds a cache that loads one key at a time.
+    pub fn build<F, Fut>(self, loader: F) -> Result<Cache<K, V, E>, ConfigError>
+    where
+        F: Fn(K) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<V, E>> + Send + 'static,
+    {
+        self.finish(Some(Loader::One(Box::new(move |key, _| Box::pin(loader(key))))))
+    }
+
+    /// As [`build`](Self::build), for a loader that takes a [`Load`].
+    pub fn build_with_context<F, Fut>(self, loader: F) -> Result<Cache<K, V, E>, ConfigError>
+    where
+        F: Fn(K, Load<K, V, E>) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<V, E>> + Send + 'static,
+    {
+        self.finish(Some(Loader::One(Box::new(move |key, opener| {
+            Box::pin(loader(key, Load::open(opener)))
+        }))))
+    }
+
+    /// Builds a cache that loads many keys in one call, for [`get_many`](Cache::get_many).
+    ///
+    /// The loader may return them in any order. A key that it leaves out is not cached, and a `get`
+    /// of it fails with [`Error::Absent`](crate::Error::Absent); return an `Option` to cache
+    /// absence. A key that it was not asked for is ignored.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let halves = larder::Cache::pull_through().build_batched(|keys: Vec<u32>| async move {
+    ///     Ok::<_, String>(keys.into_iter().filter(|n| n % 2 == 0).map(|n| (n, n / 2)))
+    /// })?;
+    /// assert_eq!(halves.get_many([2, 3, 4]).await?, [(2, 1), (4, 2)].into());
+    /// # Ok(()) }
+    /// ```
+    pub fn build_batched<F, Fut, I>(self, loader: F) -> Result<Cache<K, V, E>, ConfigError>
+    where
+        F: Fn(Vec<K>) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<I, E>> + Send + 'static,
+        I: IntoIterator<Item = (K, V)>,
+    {
+        self.finish(Some(Loader::Batch(Box::new(move |keys, _| {
+            Box::pin(loader(keys).map_ok(|values| values.into_iter().collect()))
+        }))))
+    }
+
+    /// As [`build_batched`](Self::build_batched), for a loader that takes a [`Load`].
+    pub fn build_batched_with_context<F, Fut, I>(
+        self,
+        loader: F,
+    ) -> Result<Cache<K, V, E>, ConfigError>
+    where
+        F: Fn(Vec<K>, Load<K, V, E>) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<I, E>> + Send + 'static,
+        I: IntoIterator<Item = (K, V)>,
+    {
+        self.finish(Some(Loader::Batch(Box::new(move |keys, opener| {
+            Box::pin(loader(keys, Load::open(opener)).map_ok(|values| values.into_iter().collect()))
+        }))))
+    }
+
+    /// Builds a cache that is read with [`get_with`](Cache::get_with) alone.
+    pub fn build_without_loader(self) -> Result<Cache<K, V, E, WithoutLoader>, ConfigError> {
+        self.finish(None)
+    }
+
+    fn check(&self) -> Result<(), ConfigError> {
+        ConfigError::check_positive("capacity", self.capacity as u64)?;
+        ConfigError::check_positive("max_weight", self.max_weight)?;
+        ConfigError::check_positive("max_batch_size", self.max_batch_size as u64)?;
+        ConfigError::check_positive(
+            "max_concurrent_loads",
+            self.max_concurrent_loads.unwrap_or(1) as u64,
+        )?;
+        ConfigError::check_share("refresh_ahead", self.ageing.refresh_ahead)?;
+        ConfigError::check_share("ttl_jitter", self.ageing.ttl_jitter)?;
+        match self.sampler.as_ref().map(|sampler| sampler.rate) {
+            Some(Rate::Every(n)) => ConfigError::check_positive("sample_every", n)?,
+            Some(Rate::Probability(p)) => ConfigError::check_share("sample_randomly", p)?,
+            None => {}
+        }
+        for &time @ (hour, minute) in &self.daily_times {
+            let allowed = "an hour from 0 to 23 and a minute from 0 to 59";
+            ConfigError::check(hour < 24 && minute < 60, "evict_daily_at", time, allowed)?;
+        }
+        let is_a_zone = !matches!(self.daily_zone, Zone::OffsetMinutes(..=-1_440 | 1_440..));
+        ConfigError::check(is_a_zone, "daily_zone", self.daily_zone, "less than a day from UTC")
+    }
+
+    fn finish<L>(
+        mut self,
+        loader: Option<Loader<K, V, E>>,
+    ) -> Result<Cache<K, V, E, L>, ConfigError> {
+        self.check()?;
+        let (shared_name, make_tier) = self.shared.unzip();
+        if let Some(name) = self.name.or(shared_name) {
+            self.tracer.cache = name.into();
+            self.reporter.cache = Arc::clone(&self.tracer.cache);
+        }
+        let tier = make_tier.map(|make| make(self.load_timeout)).transpose()?;
+        #[cfg(feature = "metrics")]
+        let metrics =
+            self.report_metrics.then(|| crate::metrics::Metrics::register(&self.tracer.cache));
+        let counters = self.record_stats.then(|| Counters {
+            threads: thread_local::ThreadLocal::new(),
+            #[cfg(feature = "metrics")]
+            load_seconds: metrics.as_ref().map(|metrics| metrics.load_seconds.clone()),
+        });
+        let config = Config {
+            clock_is_injected: self.clock.is_some(),
+            timeline: self.clock.unwrap_or_else(timeline::detect),
+            lifetimes: Lifetimes::new(
+                self.ageing,
+                Schedule::new(&self.daily_times, self.daily_zone),
+            ),
+            load_timeout: self.load_timeout,
+            max_batch_size: self.max_batch_size,
+            loader,
+            limit: self.max_concurrent_loads.map(Limit::new),
+            sampler: self.sampler,
+            tier,
+            hooks: self.hooks,
+            reporter: Arc::new(self.reporter),
+            tracer: self.tracer,
+            counters: counters.map(Box::new),
+            #[cfg(feature = "metrics")]
+            metrics: metrics.map(Box::new),
+        };
+        Ok(Cache::new(Engine::new(config, self.eviction, self.capacity, self.max_weight)))
+    }
+}

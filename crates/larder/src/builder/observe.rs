@@ -1,0 +1,66 @@
+use std::fmt::Debug;
+
+use super::Builder;
+use crate::error::Error;
+use crate::hooks::RemovalCause;
+
+/// Seeing what the cache does. Callbacks run outside every lock, on the task that caused them. They
+/// may call the cache, and a panic in one is contained.
+impl<K, V, E> Builder<K, V, E> {
+    /// The cache's name in spans, logs and metrics. Default its shared name, if it has one.
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.name = Some(name.into());
+        self
+    }
+
+    /// Called after each value that this process loaded is stored. Not called for an insert, so
+    /// peers can copy values to each other without a loop.
+    pub fn on_refresh(mut self, callback: impl Fn(&K, &V) + Send + Sync + 'static) -> Self {
+        self.hooks.on_refresh = Some(Box::new(callback));
+        self
+    }
+
+    /// Called for each failure that no caller receives: of a background refresh, of a load whose
+    /// callers all left or took an old value, or of the shared store. Without it, they are logged
+    /// through `tracing`.
+    pub fn on_background_error(
+        mut self,
+        callback: impl Fn(&K, &Error<E>) + Send + Sync + 'static,
+    ) -> Self {
+        self.reporter.on_error = Some(Box::new(callback));
+        self
+    }
+
+    /// Called once for each entry that leaves this process's cache, except when the cache itself is
+    /// dropped.
+    pub fn on_removal(
+        mut self,
+        callback: impl Fn(&K, &V, RemovalCause) + Send + Sync + 'static,
+    ) -> Self {
+        self.hooks.on_removal = Some(Box::new(callback));
+        self
+    }
+
+    /// Keeps the counts that [`stats`](crate::Cache::stats) returns.
+    pub fn record_stats(mut self) -> Self {
+        self.record_stats = true;
+        self
+    }
+
+    /// Keeps those counts, and reports them once a second to the `metrics` recorder that is
+    /// installed when the cache is built, with its [`name`](Self::name) as the label `cache`.
+    #[cfg(feature = "metrics")]
+    pub fn report_metrics(mut self) -> Self {
+        self.report_metrics = true;
+        self.record_stats()
+    }
+
+    /// Records the key in each load's span, or a batch's first key. By default spans have none.
+    pub fn trace_keys(mut self) -> Self
+    where
+        K: Debug,
+    {
+        self.tracer.show_key = Some(|key| key);
+        self
+    }
+}

@@ -1,0 +1,177 @@
+use std::hash::Hash;
+use std::time::Duration;
+
+use larder_clock::{Clock, Timeline};
+use larder_fifo::Eviction;
+use larder_freshness::Backoff;
+
+use super::Builder;
+use crate::sampler::{Rate, Sampler, Verdict};
+use crate::schedule::Zone;
+
+/// How long values live. Age counts from the end of the load, or from the insert.
+impl<K, V, E> Builder<K, V, E> {
+    /// How long a value is fresh. With zero, callers only share running loads.
+    pub fn ttl(mut self, ttl: Duration) -> Self {
+        self.ageing.ttl = ttl;
+        self
+    }
+
+    /// How long after its TTL a value is served while it is refreshed.
+    pub fn stale_for(mut self, stale_for: Duration) -> Self {
+        self.ageing.stale_for = Some(stale_for);
+        self
+    }
+
+    /// How long a stale read waits for the refresh before it takes the stale value. Default zero.
+    pub fn wait_before_stale(mut self, wait: Duration) -> Self {
+        self.ageing.wait_before_stale = wait;
+        self
+    }
+
+    /// How long after its TTL a value may stand in when a load fails. Default zero.
+    ///
+    /// After the first failure, readers get the old value at once, and the origin is tried again
+    /// in the background with [`backoff`](Self::backoff).
+    pub fn stale_if_error(mut self, stale_if_error: Duration) -> Self {
+        self.ageing.stale_if_error = stale_if_error;
+        self
+    }
+
+    /// The pause after a failed refresh, which doubles with each failure up to `longest`, less a
+    /// jitter of up to a quarter. Default one second and one minute.
+    pub fn backoff(mut self, first: Duration, longest: Duration) -> Self {
+        self.ageing.backoff = Backoff::new(first, longest);
+        self
+    }
+
+    /// A read in the last `share` of a value's TTL, from 0 to 1, starts a background refresh. So a
+    /// value that is in use is replaced while still fresh. Default zero.
+    pub fn refresh_ahead(mut self, share: f64) -> Self {
+        self.ageing.refresh_ahead = share;
+        self
+    }
+
+    /// Shortens each value's TTL at random by up to `share` of it, from 0 to 1, so that values
+    /// loaded together do not expire together. Default zero.
+    pub fn ttl_jitter(mut self, share: f64) -> Self {
+        self.ageing.ttl_jitter = share;
+        self
+    }
+
+    /// Removes an entry from this process once it has gone this long without a read or a write.
+    /// Each hit then reads the precise clock and writes to the entry.
+    pub fn expire_after_idle(mut self, idle: Duration) -> Self {
+        self.ageing.idle = Some(idle).filter(|&idle| idle != Duration::MAX);
+        self
+    }
+
+    /// Empties the cache at these `(hour, minute)` times, in any order. They are in UTC, unless
+    /// [`daily_zone`](Self::daily_zone) says otherwise.
+    pub fn evict_daily_at(mut self, times: impl IntoIterator<Item = (u8, u8)>) -> Self {
+        self.daily_times = times.into_iter().collect();
+        self
+    }
+
+    /// The time zone of [`evict_daily_at`](Self::evict_daily_at).
+    pub fn daily_zone(mut self, zone: Zone) -> Self {
+        self.daily_zone = zone;
+        self
+    }
+
+    /// The clock by which values age. Timeouts and waits stay on tokio's timers.
+    ///
+    /// A cache built under paused tokio time follows that without this setting.
+    pub fn clock(mut self, clock: impl Clock) -> Self {
+        self.clock = Some(Timeline::new(clock));
+        self
+    }
+}
+
+/// How much is kept, and how loads run.
+impl<K, V, E> Builder<K, V, E>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    E: Send + Sync + 'static,
+{
+    /// The most entries to hold. It reserves nothing.
+    pub fn capacity(mut self, capacity: usize) -> Self {
+        self.capacity = capacity;
+        self
+    }
+
+    /// The most weight to hold, such as bytes, as `weigher` counts it for each entry. A weight of
+    /// zero counts as one. A value heavier than `max_weight` is returned but not kept.
+    pub fn max_weight(
+        mut self,
+        max_weight: u64,
+        weigher: impl Fn(&K, &V) -> u64 + Send + Sync + 'static,
+    ) -> Self {
+        self.max_weight = max_weight;
+        self.hooks.weigher = Some(Box::new(weigher));
+        self
+    }
+
+    /// Which entry a full cache gives up. Default `Fifo` for `auto_fetch`, and otherwise `S3Fifo`.
+    pub fn eviction(mut self, eviction: Eviction) -> Self {
+        self.eviction = eviction;
+        self
+    }
+
+    /// When a load is given up, and its future dropped. Default 60 seconds.
+    pub fn load_timeout(mut self, timeout: Duration) -> Self {
+        self.load_timeout = timeout;
+        self
+    }
+
+    /// The most loads to run at once. The others queue, within their `load_timeout`. A loader does
+    /// not count while it waits for another load, so nesting cannot deadlock.
+    pub fn max_concurrent_loads(mut self, loads: usize) -> Self {
+        self.max_concurrent_loads = Some(loads);
+        self
+    }
+
+    /// The most keys in one call of a batch loader. Default no limit.
+    pub fn max_batch_size(mut self, keys: usize) -> Self {
+        self.max_batch_size = keys;
+        self
+    }
+
+    /// Asks `sampler` whether the value is still good on every `n`th hit of the cache. That caller
+    /// waits for the verdict, and gets the sampler's error if it fails.
+    ///
+    /// All threads count hits on one counter. A cache has one sampler: the last one set.
+    pub fn sample_every<F, Fut>(mut self, n: u64, sampler: F) -> Self
+    where
+        F: Fn(K, V) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<Verdict, E>> + Send + 'static,
+    {
+        self.sampler = Some(Box::new(Sampler::new(Rate::Every(n), sampler)));
+        self
+    }
+
+    /// As [`sample_every`](Self::sample_every), on each hit with this probability.
+    pub fn sample_randomly<F, Fut>(mut self, probability: f64, sampler: F) -> Self
+    where
+        F: Fn(K, V) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<Verdict, E>> + Send + 'static,
+    {
+        self.sampler = Some(Box::new(Sampler::new(Rate::Probability(probability), sampler)));
+        self
+    }
+
+    /// Shares entries and loads with the other processes that use the same name and store.
+    ///
+    /// A key's `Serialize` must agree with its `Eq`, and a set in it must be ordered.
+    #[cfg(feature = "shared")]
+    pub fn shared<C: crate::codec::Codec>(mut self, shared: crate::Shared<C>) -> Self
+    where
+        K: serde::Serialize,
+        V: serde::Serialize + serde::de::DeserializeOwned,
+    {
+        let name = shared.name().to_owned();
+        self.shared = Some((name, Box::new(|load_timeout| shared.into_tier(load_timeout))));
+        self
+    }
+}

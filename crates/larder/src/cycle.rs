@@ -1,0 +1,118 @@
+//! Who waits for whom, among the loads of all caches in the process.
+//!
+//! Only a read made by a loader comes here. Waiting is refused if it would close a ring.
+
+use std::cell::Cell;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use crate::sync::thread_local;
+
+/// Names one load. The flights of a batch share it.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct LoadId(u64);
+
+thread_local! {
+    static POLLING: Cell<Option<LoadId>> = const { Cell::new(None) };
+    static NEXT_NUMBER: Cell<u64> = const { Cell::new(0) };
+}
+
+/// Unique in the process. Threads take numbers in blocks, so a miss touches no shared counter.
+#[inline]
+fn number() -> u64 {
+    const BLOCK: u64 = 1 << 16;
+    static BLOCKS: AtomicU64 = AtomicU64::new(0);
+    NEXT_NUMBER.with(|next| {
+        if next.get().is_multiple_of(BLOCK) {
+            next.set(BLOCKS.fetch_add(BLOCK, Ordering::Relaxed));
+        }
+        next.replace(next.get() + 1)
+    })
+}
+
+impl LoadId {
+    #[inline]
+    pub(crate) fn new() -> Self {
+        Self(number())
+    }
+
+    /// The load whose loader is running on this thread.
+    #[inline]
+    pub(crate) fn current() -> Option<Self> {
+        POLLING.with(Cell::get)
+    }
+
+    /// Runs this load's loader. `code` must not unwind.
+    #[inline]
+    pub(crate) fn run<T>(self, code: impl FnOnce() -> T) -> T {
+        let outer = POLLING.with(|polling| polling.replace(Some(self)));
+        let output = code();
+        POLLING.with(|polling| polling.set(outer));
+        output
+    }
+
+    /// Whether this load's loader is waiting for another load.
+    pub(crate) fn is_waiting(self) -> bool {
+        graph().awaited_by(self).next().is_some()
+    }
+
+    /// Whether this load is `other`, or cannot end before it.
+    pub(crate) fn needs(self, other: Self) -> bool {
+        graph().reaches(self, other)
+    }
+}
+
+/// Something that a loader can wait for.
+pub(crate) trait Awaited: Send {
+    /// The load that will end it, or `None` if it has ended and its waiters have yet to wake.
+    fn load(&self) -> Option<LoadId>;
+}
+
+struct Graph(BTreeMap<(LoadId, u64), Box<dyn Awaited>>);
+
+/// The standard mutex in every build, since nothing under it is a point where shuttle switches.
+fn graph() -> MutexGuard<'static, Graph> {
+    static GRAPH: Mutex<Graph> = Mutex::new(Graph(BTreeMap::new()));
+    GRAPH.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Graph {
+    fn awaited_by(&self, load: LoadId) -> impl Iterator<Item = LoadId> {
+        self.0.range((load, 0)..=(load, u64::MAX)).filter_map(|(_, awaited)| awaited.load())
+    }
+
+    fn reaches(&self, from: LoadId, to: LoadId) -> bool {
+        let (mut ahead, mut seen) = (vec![from], BTreeSet::new());
+        while let Some(load) = ahead.pop() {
+            if load == to {
+                return true;
+            }
+            ahead.extend(self.awaited_by(load).filter(|&next| seen.insert(next)));
+        }
+        false
+    }
+}
+
+/// Records, until it is dropped, that a loader is waiting.
+pub(crate) struct Dependency((LoadId, u64));
+
+impl Dependency {
+    /// `None` if `awaited` cannot end before `waiter` does.
+    pub(crate) fn new(waiter: LoadId, awaited: Box<dyn Awaited>) -> Option<Self> {
+        let edge = (waiter, number());
+        let mut graph = graph();
+        if awaited.load().is_some_and(|load| graph.reaches(load, waiter)) {
+            return None;
+        }
+        graph.0.insert(edge, awaited);
+        Some(Self(edge))
+    }
+}
+
+impl Drop for Dependency {
+    fn drop(&mut self) {
+        let awaited = graph().0.remove(&self.0);
+        drop(awaited);
+    }
+}

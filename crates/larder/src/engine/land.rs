@@ -1,0 +1,157 @@
+//! The end of a flight. Its value is kept only if it is still the key's current flight, checked
+//! under the gate that every write takes. That is what makes writes win.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use larder_freshness::State;
+use larder_store::StoreError;
+
+use super::call::Loaded;
+use super::keep::Change;
+use super::{Engine, Fault, Key, Value};
+use crate::error::{Error, catch, contain};
+use crate::flight::{Failure, Flight, Outcome};
+use crate::reading::{Reading, Source};
+use crate::stored::Terms;
+
+/// What a flight brings back.
+pub(crate) struct Arrival<K, V> {
+    pub(crate) loaded: Loaded<K, V>,
+    pub(crate) source: Source,
+    /// A write came first, as the shared store has told.
+    pub(crate) refused: bool,
+    pub(crate) unshared: Option<Box<StoreError>>,
+}
+
+impl<K, V> Arrival<K, V> {
+    pub(crate) fn from_store(value: V, terms: Terms<K>) -> Self {
+        // A tag that was invalidated while the reply was on its way.
+        let refused = terms.tags.iter().any(|tag| tag.fate.is_struck());
+        let loaded = Loaded { value: Some(value), terms, notes: None };
+        Self { loaded, source: Source::Store, refused, unshared: None }
+    }
+}
+
+impl<K, V> From<Loaded<K, V>> for Arrival<K, V> {
+    #[inline]
+    fn from(loaded: Loaded<K, V>) -> Self {
+        Self { loaded, source: Source::Loader, refused: false, unshared: None }
+    }
+}
+
+impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
+    /// Ends a flight, unless it has ended, and returns the outcome that `result` makes.
+    #[inline]
+    pub(crate) fn land(
+        self: &Arc<Self>,
+        flight: &Flight<K, V, E>,
+        result: Result<Arrival<K, V>, Error<E>>,
+    ) -> Outcome<K, V, E> {
+        match result {
+            Ok(arrival) => self.land_value(flight, arrival),
+            Err(error) => self.land_error(flight, error),
+        }
+    }
+
+    #[inline]
+    fn land_value(
+        self: &Arc<Self>,
+        flight: &Flight<K, V, E>,
+        arrival: Arrival<K, V>,
+    ) -> Outcome<K, V, E> {
+        let Arrival { loaded, source, refused, unshared } = arrival;
+        let (key, to_be_stored) = (flight.key(), loaded.is_to_be_stored() && !refused);
+        let Loaded { value, terms, notes } = loaded;
+        let born = terms.life.born;
+        let prepared = catch(|| match value.as_ref().filter(|_| to_be_stored) {
+            Some(value) => self.prepare(key, value.clone(), terms),
+            None => Change::removal(),
+        });
+        let mut change = match prepared {
+            Ok(change) => change,
+            Err(panic) => return self.land_error(flight, panic),
+        };
+        let on_refresh = self.config.hooks.on_refresh.as_ref().filter(|_| source == Source::Loader);
+        let has_callbacks = on_refresh.is_some() || self.config.hooks.on_removal.is_some();
+
+        let mut gate = self.flights.gate_of(flight);
+        let is_first = flight.state().claim_landing();
+        let beaten = refused || notes.as_ref().is_some_and(|notes| notes.is_beaten());
+        let is_current = is_first && gate.is_current(flight);
+        // While callbacks run, the flight can no longer be joined but can still be waited for.
+        let lingers = is_current && has_callbacks;
+        if lingers {
+            gate.forget();
+        } else if is_first {
+            gate.remove(flight);
+        }
+        let is_stored = is_current && self.apply(key, change.unless(beaten));
+        drop(gate);
+
+        self.finish(change);
+        if is_stored && let (Some(on_refresh), Some(value)) = (on_refresh, &value) {
+            contain(|| on_refresh(key, value));
+        }
+        if lingers {
+            self.flights.gate_of(flight).remove(flight);
+        }
+        let age = if source == Source::Store { self.now().since(born) } else { Duration::ZERO };
+        let reading = value.map(|value| Reading { value, age, state: State::Fresh, source });
+        let outcome = Outcome { result: Ok(reading), beaten, unshared };
+        if is_first && flight.is_shared() {
+            let copy = catch(|| outcome.clone());
+            flight.publish(copy.unwrap_or_else(|panic| Outcome::failed(self.failure(key, panic))));
+        }
+        outcome
+    }
+
+    #[cold]
+    fn land_error(&self, flight: &Flight<K, V, E>, error: Error<E>) -> Outcome<K, V, E> {
+        let (key, is_origins_fault) = (flight.key(), !matches!(error, Error::Abandoned { .. }));
+        let failure = self.failure(key, error);
+
+        let mut gate = self.flights.gate_of(flight);
+        let is_first = flight.state().claim_landing();
+        if is_first && gate.is_current(flight) {
+            gate.forget();
+            if is_origins_fault && self.entries.peek(key, |_| ()).is_some() {
+                let now = self.now();
+                self.entries.update(key, |stored| stored.set_back(now, &self.config.lifetimes));
+            }
+        }
+        drop(gate);
+
+        if !is_first || self.tasks.is_closed() {
+            failure.dismiss();
+        } else if !flight.state().had_a_waiter() {
+            failure.report();
+        }
+        if is_first {
+            self.flights.gate_of(flight).remove(flight);
+            flight.publish(Outcome::failed(Arc::clone(&failure)));
+        }
+        Outcome::failed(failure)
+    }
+
+    pub(super) fn failure(&self, key: &K, error: Error<E>) -> Arc<Failure<K, E>> {
+        Failure::new(key.clone(), error, Arc::clone(&self.config.reporter))
+    }
+
+    /// Keeps an old value from the shared store while the flight goes on to replace it, and tells
+    /// the flight's waiters.
+    pub(crate) fn copy_in(self: &Arc<Self>, flight: &Flight<K, V, E>, value: V, terms: Terms<K>) {
+        let Ok(mut change) = catch::<_, E>(|| self.prepare(flight.key(), value, terms)) else {
+            return;
+        };
+        let gate = self.flights.gate_of(flight);
+        if gate.is_current(flight)
+            && self.apply(flight.key(), &mut change)
+            && let Some(copied) = &flight.state().copied
+        {
+            let _ = copied.set(());
+        }
+        drop(gate);
+        self.finish(change);
+    }
+}

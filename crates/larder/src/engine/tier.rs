@@ -1,0 +1,58 @@
+//! All that the engine knows of a shared store.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use larder_store::{StoreError, Version};
+
+use super::Engine;
+use super::launch::Job;
+use crate::options::InsertOptions;
+use crate::register::Watch;
+use crate::stored::LocalCopy;
+
+pub(crate) trait Tier<K, V, E>: Send + Sync {
+    /// Starts the tier's own tasks, if there is a runtime and they are not running.
+    fn start(self: Arc<Self>, engine: &Arc<Engine<K, V, E>>);
+
+    /// Lands each of the job's flights, from the store or by loading under a lease.
+    fn fetch(self: Arc<Self>, job: Job<K, V, E>) -> BoxFuture<'static, ()>;
+
+    /// Asks whether the store still has this version. If so, the local copy is trusted anew.
+    fn confirm(
+        self: Arc<Self>,
+        engine: Arc<Engine<K, V, E>>,
+        key: K,
+        version: Version,
+    ) -> BoxFuture<'static, Confirmation>;
+
+    /// Writes to the store and then to this process. It is under way when this returns, and
+    /// dropping the future does not stop it.
+    fn write(
+        self: Arc<Self>,
+        engine: &Arc<Engine<K, V, E>>,
+        write: Write<K, V>,
+    ) -> BoxFuture<'static, Result<(), StoreError>>;
+
+    /// The terms for a value that stays in this process.
+    fn local_copy(&self, engine: &Engine<K, V, E>, key: &K, watch: &Watch<K>) -> LocalCopy<K>;
+
+    /// The longest that a flight spends on the store and on others' leases, apart from its load.
+    fn overhead(&self) -> Duration;
+}
+
+pub(crate) enum Write<K, V> {
+    Insert(K, V, InsertOptions),
+    Invalidate(K),
+    /// Removes this version from the store, and leaves this process to the caller.
+    Discard(K, Version),
+    Tag(String),
+    Clear,
+}
+
+pub(crate) enum Confirmation {
+    Same,
+    Changed,
+    Unknown,
+}

@@ -1,0 +1,147 @@
+//! Writes in this process. Each overtakes the key's flight and changes its entry in one step.
+
+use std::borrow::Borrow;
+use std::hash::Hash;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use larder_store::Version;
+
+use super::{Engine, Fault, Key, Value};
+use crate::hooks::RemovalCause;
+use crate::journal::Lane;
+use crate::options::InsertOptions;
+use crate::register::Watch;
+use crate::runtime;
+use crate::stored::{Stored, Terms};
+
+/// How many members of a struck group are freed at a time.
+const PURGE_STEP: usize = 256;
+
+impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
+    pub(crate) fn insert(self: &Arc<Self>, key: &K, value: V, options: &InsertOptions) {
+        let mut terms = Terms::plain(self.config.lifetimes.begin(self.now(), options.ttl));
+        if options.tags.is_empty() && self.config.tier.is_none() {
+            return self.insert_on(key, value, terms, None);
+        }
+        let watch = self.register.watch();
+        terms.tags = watch.join_tags(&options.tags, key);
+        terms.copy = self.local_copy(key, &watch);
+        self.insert_on(key, value, terms, Some(&watch).filter(|_| self.config.tier.is_some()));
+    }
+
+    /// If `watch` has seen another write of the key, their order in the shared store is unknown,
+    /// and the key is left empty here.
+    pub(crate) fn insert_on(
+        self: &Arc<Self>,
+        key: &K,
+        value: V,
+        terms: Terms<K>,
+        watch: Option<&Watch<K>>,
+    ) {
+        let mut change = self.prepare(key, value, terms);
+        let mut gate = self.flights.gate(key);
+        gate.forget();
+        self.apply(key, change.unless(watch.is_some_and(|watch| watch.saw(Lane::Key, key))));
+        self.register.record_key(key);
+        drop(gate);
+        self.finish(change);
+    }
+
+    /// Tells whether there was an entry.
+    pub(crate) fn invalidate<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> bool
+    where
+        K: Borrow<Q>,
+    {
+        self.overtake(key, |_| true)
+    }
+
+    /// Overtakes the key's flight, and removes its entry if `is_doomed`.
+    ///
+    /// An overtaken `refresh` will not replace the entry that it promised to, so that goes too.
+    fn overtake<Q: Hash + Eq + ?Sized>(
+        &self,
+        key: &Q,
+        is_doomed: impl FnOnce(&Stored<K, V>) -> bool,
+    ) -> bool
+    where
+        K: Borrow<Q>,
+    {
+        let mut gate = self.flights.gate(key);
+        let was_refreshing = gate.forget() && self.is_refreshing(key);
+        let entry = self.entries.remove_if(key, |entry| was_refreshing || is_doomed(entry.value()));
+        self.register.record_key(key);
+        drop(gate);
+        entry.map(|entry| self.dispose(entry, RemovalCause::Invalidated)).is_some()
+    }
+
+    /// Invalidates a local copy that the store no longer has, unless it is already replaced.
+    pub(super) fn invalidate_version(&self, key: &K, version: Version) {
+        let has_version = |stored: &Stored<K, V>| stored.version() == Some(version);
+        if self.entries.peek(key, |entry| has_version(entry.value())) == Some(true) {
+            self.overtake(key, has_version);
+        }
+    }
+
+    pub(crate) fn clear(&self) {
+        self.clear_and(|| true);
+    }
+
+    pub(crate) fn set_enabled(&self, enabled: bool) {
+        // Enabling counts as a write too, so that a load from the time before seeds nothing.
+        if !(enabled && self.is_enabled()) {
+            self.clear_and(|| !self.enabled.swap(enabled, SeqCst) || !enabled);
+        }
+    }
+
+    /// Overtakes every flight, and empties the cache if `switch` says so.
+    fn clear_and(&self, switch: impl FnOnce() -> bool) {
+        let entries = self.flights.forget_all(|_| {
+            let entries = switch().then(|| self.entries.clear());
+            self.register.record_all();
+            entries
+        });
+        entries
+            .into_iter()
+            .flatten()
+            .for_each(|entry| self.dispose(entry, RemovalCause::Invalidated));
+    }
+
+    /// The predicate cannot be asked about a value that is still loading, so every flight is
+    /// overtaken. Returns the number of entries removed.
+    pub(crate) fn invalidate_if(&self, mut predicate: impl FnMut(&K, &V) -> bool) -> usize {
+        let unrefreshed: Vec<_> = self.flights.forget_all(|flights| {
+            self.register.record_all();
+            let keys = flights.iter().map(|flight| flight.key());
+            let keys = keys.filter(|key| self.is_refreshing(*key));
+            keys.filter_map(|key| self.entries.remove_if(key, |_| true)).collect()
+        });
+        let count = unrefreshed.len();
+        unrefreshed.into_iter().for_each(|entry| self.dispose(entry, RemovalCause::Invalidated));
+        let entries =
+            self.entries.scan(|entry| Some((entry.key().clone(), entry.value().value.clone())));
+        count + entries.filter(|(key, value)| predicate(key, value) && self.invalidate(key)).count()
+    }
+
+    /// Invalidates the members of a group. From the strike on no read returns them, so all but the
+    /// first few are freed by a task.
+    pub(crate) fn strike(self: &Arc<Self>, lane: Lane, name: &(impl Hash + ?Sized)) {
+        let mut members = self.register.strike(self.register.mark(lane, name));
+        // A broadcast's key is not checked by hits, so its members cannot wait.
+        let step =
+            if lane == Lane::Tag && runtime::is_available() { PURGE_STEP } else { usize::MAX };
+        if self.purge(&mut members, step) {
+            let engine = Arc::clone(self);
+            self.tasks.spawn(async move {
+                while engine.purge(&mut members, step) {
+                    tokio::task::yield_now().await;
+                }
+            });
+        }
+    }
+
+    /// Tells whether members may be left.
+    fn purge(&self, members: &mut impl Iterator<Item = K>, step: usize) -> bool {
+        members.take(step).inspect(|key| _ = self.overtake(key, Stored::is_struck)).count() == step
+    }
+}

@@ -1,0 +1,146 @@
+//! A flight is one key's part in one load: what callers join, and what a write overtakes.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use larder_store::StoreError;
+use tokio::sync::{Notify, SetOnce};
+
+use crate::cycle::{Awaited, Dependency, LoadId};
+use crate::error::Error;
+use crate::hooks::Reporter;
+use crate::reading::Reading;
+
+pub(crate) type Flight<K, V, E> = larder_lock::Flight<K, Outcome<K, V, E>, Ticket>;
+pub(crate) type Flights<K, V, E> = larder_lock::Flights<K, Outcome<K, V, E>, Ticket>;
+
+/// What the flights of one load have in common.
+#[derive(Clone)]
+pub(crate) struct Identity {
+    pub(crate) id: LoadId,
+    /// Lets the load past the queue of a cache that limits its loads.
+    pub(crate) urge: Option<Arc<Notify>>,
+}
+
+/// The state of a flight. Its flags are set under the key's gate.
+pub(crate) struct Ticket {
+    pub(crate) load: Identity,
+    awaited: AtomicBool,
+    landed: AtomicBool,
+    /// In front of a shared store: set once the flight has copied an old value from there, which
+    /// its waiters may prefer to waiting.
+    pub(crate) copied: Option<Box<SetOnce<()>>>,
+}
+
+impl Ticket {
+    #[inline]
+    pub(crate) fn new(load: Identity, shared: bool) -> Self {
+        let copied = shared.then(Box::default);
+        Self { load, awaited: AtomicBool::new(false), landed: AtomicBool::new(false), copied }
+    }
+
+    #[inline]
+    pub(crate) fn note_waiter(&self) {
+        self.awaited.store(true, std::sync::atomic::Ordering::Release);
+    }
+
+    pub(crate) fn had_a_waiter(&self) -> bool {
+        self.awaited.load(SeqCst)
+    }
+
+    /// Claims the right to end the flight, which goes to the first to ask.
+    #[inline]
+    pub(crate) fn claim_landing(&self) -> bool {
+        !self.landed.swap(true, SeqCst)
+    }
+
+    pub(crate) fn has_landed(&self) -> bool {
+        self.landed.load(SeqCst)
+    }
+
+    pub(crate) fn has_copied(&self) -> bool {
+        self.copied.as_ref().is_some_and(|copied| copied.initialized())
+    }
+}
+
+impl<K: Send + Sync, V: Send + Sync, E: Send + Sync> Awaited for Flight<K, V, E> {
+    fn load(&self) -> Option<LoadId> {
+        (!self.state().has_landed()).then_some(self.state().load.id)
+    }
+}
+
+/// Call before waiting for a flight. If the caller is a loader, this records what it depends on.
+#[inline]
+pub(crate) fn depend_on<K, V, E>(flight: &Flight<K, V, E>) -> Result<Option<Dependency>, Error<E>>
+where
+    Flight<K, V, E>: Awaited + 'static,
+{
+    let Some(waiter) = LoadId::current() else { return Ok(None) };
+    let dependency = Dependency::new(waiter, Box::new(flight.clone())).ok_or(Error::Cycle {})?;
+    if let Some(urge) = &flight.state().load.urge {
+        urge.notify_one();
+    }
+    Ok(Some(dependency))
+}
+
+/// How a flight ended.
+pub(crate) struct Outcome<K, V, E> {
+    /// `Ok(None)` if the batch loader left the key out.
+    pub(crate) result: Result<Option<Reading<V>>, Arc<Failure<K, E>>>,
+    /// A write beat this flight without overtaking it, because it was by tag or in another
+    /// process. Those who joined may have come after that write, so they read again.
+    pub(crate) beaten: bool,
+    /// Why a refresh did not reach the shared store.
+    pub(crate) unshared: Option<Box<StoreError>>,
+}
+
+impl<K, V, E> Outcome<K, V, E> {
+    pub(crate) fn failed(failure: Arc<Failure<K, E>>) -> Self {
+        Self { result: Err(failure), beaten: false, unshared: None }
+    }
+
+    pub(crate) fn receive(self) -> Result<Reading<V>, Error<E>> {
+        self.result.map_err(|failure| failure.receive())?.ok_or(Error::Absent {})
+    }
+}
+
+impl<K, V: Clone, E> Clone for Outcome<K, V, E> {
+    fn clone(&self) -> Self {
+        Self { result: self.result.clone(), beaten: self.beaten, unshared: self.unshared.clone() }
+    }
+}
+
+/// An error that cannot be lost: unless some caller receives it, dropping it reports it.
+pub(crate) struct Failure<K, E> {
+    key: K,
+    error: Error<E>,
+    reporter: Arc<Reporter<K, E>>,
+    settled: AtomicBool,
+}
+
+impl<K, E> Failure<K, E> {
+    pub(crate) fn new(key: K, error: Error<E>, reporter: Arc<Reporter<K, E>>) -> Arc<Self> {
+        Arc::new(Self { key, error, reporter, settled: AtomicBool::new(false) })
+    }
+
+    pub(crate) fn receive(&self) -> Error<E> {
+        self.dismiss();
+        self.error.clone()
+    }
+
+    pub(crate) fn dismiss(&self) {
+        self.settled.store(true, SeqCst);
+    }
+
+    pub(crate) fn report(&self) {
+        if !self.settled.swap(true, SeqCst) {
+            self.reporter.report(&self.key, &self.error);
+        }
+    }
+}
+
+impl<K, E> Drop for Failure<K, E> {
+    fn drop(&mut self) {
+        self.report();
+    }
+}

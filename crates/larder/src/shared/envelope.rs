@@ -1,0 +1,95 @@
+//! The bytes that a cache hands to a store: a version, a TTL, the codec's name, then the value.
+
+use std::fmt::Display;
+use std::time::Duration;
+
+use larder_store::{StoreError, StoreErrorKind};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::codec::Codec;
+use super::key;
+use crate::error::catch;
+
+const VERSION: u8 = 1;
+const OWN_TTL: u8 = 0b1;
+const LARGEST: usize = 16 << 20;
+
+/// A value's TTL, as its writer had it.
+#[derive(Clone, Copy)]
+pub(super) struct StoredTtl {
+    pub(super) ttl: Duration,
+    /// Set for this value by its loader or inserter, so a reader's own TTL does not shorten it.
+    pub(super) is_own: bool,
+}
+
+/// Hides serde and the codec's type from the rest of the tier.
+pub(super) trait Format<K, V>: Send + Sync {
+    fn key(&self, key: &K) -> Result<Vec<u8>, StoreError>;
+    fn seal(&self, value: &V, ttl: StoredTtl) -> Result<Vec<u8>, StoreError>;
+    fn open(&self, bytes: &[u8]) -> Result<(V, StoredTtl), StoreError>;
+}
+
+pub(super) struct Serde<C>(pub(super) C);
+
+impl<K: Serialize, V: Serialize + DeserializeOwned, C: Codec> Format<K, V> for Serde<C> {
+    fn key(&self, key: &K) -> Result<Vec<u8>, StoreError> {
+        users_code("the key cannot be encoded", || key::encode(key))
+    }
+
+    fn seal(&self, value: &V, StoredTtl { ttl, is_own }: StoredTtl) -> Result<Vec<u8>, StoreError> {
+        let payload = users_code("the value cannot be encoded", || self.0.encode(value))?;
+        let nanos = u64::try_from(ttl.as_nanos()).unwrap_or(u64::MAX).to_be_bytes();
+        let (flags, codec) = (if is_own { OWN_TTL } else { 0 }, self.0.name().as_bytes());
+        let bytes = [&[VERSION, flags][..], &nanos, &[codec.len() as u8], codec, &payload].concat();
+        check_size(&bytes)?;
+        Ok(bytes)
+    }
+
+    fn open(&self, bytes: &[u8]) -> Result<(V, StoredTtl), StoreError> {
+        check_size(bytes)?;
+        if let Some(version) = bytes.first().filter(|&&version| version != VERSION) {
+            return Err(bad(format_args!("the entry has the unknown format version {version}")));
+        }
+        let (ttl, codec, payload) = split(bytes).ok_or_else(|| bad("the entry is corrupt"))?;
+        if codec != self.0.name().as_bytes() {
+            let (theirs, ours) = (codec.escape_ascii(), self.0.name());
+            return Err(bad(format_args!("the entry's codec is {theirs}, not {ours}")));
+        }
+        Ok((users_code("the value does not decode", || self.0.decode(payload))?, ttl))
+    }
+}
+
+fn split(bytes: &[u8]) -> Option<(StoredTtl, &[u8], &[u8])> {
+    let (&[_version, flags, nanos @ .., codec_len], rest) = bytes.split_first_chunk::<11>()?;
+    let (codec, payload) = rest.split_at_checked(codec_len.into())?;
+    let ttl = match u64::from_be_bytes(nanos) {
+        u64::MAX => Duration::MAX,
+        nanos => Duration::from_nanos(nanos),
+    };
+    (flags & !OWN_TTL == 0).then_some((StoredTtl { ttl, is_own: flags == OWN_TTL }, codec, payload))
+}
+
+fn check_size(bytes: &[u8]) -> Result<(), StoreError> {
+    match bytes.len() {
+        ..=LARGEST => Ok(()),
+        len => Err(StoreError::new(
+            StoreErrorKind::TooLarge,
+            format_args!("{len} bytes, and the limit is 16 MiB"),
+        )),
+    }
+}
+
+fn users_code<T, F: Display>(
+    what: &str,
+    code: impl FnOnce() -> Result<T, F>,
+) -> Result<T, StoreError> {
+    match catch::<_, ()>(code) {
+        Ok(result) => result.map_err(|cause| bad(format_args!("{what}: {cause}"))),
+        Err(_) => Err(bad(format_args!("{what}: its serde code panicked"))),
+    }
+}
+
+fn bad(cause: impl Display) -> StoreError {
+    StoreError::new(StoreErrorKind::Data, cause)
+}

@@ -1,0 +1,208 @@
+//! Getting some flights' values from the store, or else the leases to load them.
+
+use std::mem;
+use std::sync::Arc;
+use std::time::Duration;
+
+use larder_clock::Tick;
+use larder_store::{Claim, Entry, Lease, Read, Reply, StoreError, StoreErrorKind, Version};
+use tokio::time::Instant;
+
+use super::fleet::{Fleet, enrol, report};
+use crate::engine::{Arrival, Engine, Fault, Job, Key, Value};
+use crate::error::Error;
+use crate::flight::Flight;
+use crate::lifetime::Life;
+use crate::register::{Membership, Watch};
+use crate::runtime::{self, sleep};
+use crate::stats::Count;
+use crate::stored::{LocalCopy, Terms};
+
+/// One flight's dealings with the store.
+pub(super) struct Errand<K: Key, V: Value, E: Fault> {
+    fleet: Arc<Fleet<K, V>>,
+    pub(super) flight: Flight<K, V, E>,
+    /// The key as the store knows it. Empty if it cannot be encoded.
+    pub(super) name: Vec<u8>,
+    claim: Claim,
+    /// The version that the store had when it was last asked.
+    pub(super) found: Option<Version>,
+    pub(super) lease: Option<Lease>,
+    /// Why this flight loads without a lease.
+    pub(super) trouble: Option<StoreError>,
+    /// Held from the start, so that a broadcast overtakes the flight.
+    _enrolment: Membership<K>,
+}
+
+/// A lease that its task never got to use is given back, so that nobody waits for it to lapse.
+impl<K: Key, V: Value, E: Fault> Drop for Errand<K, V, E> {
+    fn drop(&mut self) {
+        if let Some(lease) = self.lease.take() {
+            let (fleet, name) = (Arc::clone(&self.fleet), mem::take(&mut self.name));
+            runtime::spawn(async move {
+                let link = &fleet.link;
+                let _ = link.call(link.store.release(&link.namespace, &name, &lease)).await;
+            });
+        }
+    }
+}
+
+/// What all the errands of one job have in common.
+pub(super) struct Trip<K, V, E> {
+    pub(super) fleet: Arc<Fleet<K, V>>,
+    pub(super) engine: Arc<Engine<K, V, E>>,
+    pub(super) is_refresh: bool,
+    /// Begun before the store is first asked, so it sees every broadcast that a reply could miss.
+    watch: Watch<K>,
+    /// How long to trust the store's word, as judged before it was last asked.
+    pub(super) trust: Duration,
+}
+
+pub(super) async fn fetch<K: Key, V: Value, E: Fault>(
+    fleet: Arc<Fleet<K, V>>,
+    mut job: Job<K, V, E>,
+) {
+    let (engine, is_refresh) = (Arc::clone(&job.engine), job.is_refresh());
+    let mut trip =
+        Trip { watch: engine.register.watch(), trust: fleet.trust(), fleet, engine, is_refresh };
+    let mut errands: Vec<_> = job.flights.iter().map(|flight| trip.errand(flight)).collect();
+    let (began, wait_for_lease) = (Instant::now(), trip.fleet.timing.wait_for_lease);
+    loop {
+        let has_news = trip.ask(&mut errands).await;
+        errands.retain(|errand| !errand.flight.state().has_landed());
+        // Loading before waiting means that two batches never wait for each other's leases.
+        let to_load =
+            |errand: &mut Errand<K, V, E>| errand.lease.is_some() || errand.trouble.is_some();
+        let ours: Vec<_> = errands.extract_if(.., to_load).collect();
+        let has_loaded = !ours.is_empty();
+        if has_loaded {
+            trip.fill(ours, job.origin.take()).await;
+        }
+        let patience = wait_for_lease.saturating_sub(began.elapsed());
+        if errands.is_empty() || (patience.is_zero() && !has_loaded && !has_news) {
+            break;
+        }
+        if !has_loaded && !has_news {
+            let poll_every = trip.fleet.timing.poll_every.min(Duration::from_secs(u32::MAX.into()));
+            sleep(poll_every.mul_f64(rand::random_range(0.75..1.25)).min(patience)).await;
+        }
+    }
+    for errand in errands {
+        trip.engine.land(&errand.flight, Err(Error::LeaseTimeout { after: wait_for_lease }));
+    }
+}
+
+impl<K: Key, V: Value, E: Fault> Trip<K, V, E> {
+    fn errand(&self, flight: &Flight<K, V, E>) -> Errand<K, V, E> {
+        let (name, trouble) = match self.fleet.format.key(flight.key()) {
+            Ok(name) => (name, None),
+            Err(error) => {
+                self.engine.count(Count::StoreErrors);
+                (Vec::new(), Some(error))
+            }
+        };
+        Errand {
+            fleet: Arc::clone(&self.fleet),
+            flight: flight.clone(),
+            _enrolment: enrol(&self.watch, &name, flight.key()),
+            name,
+            claim: if self.is_refresh { Claim::Always } else { Claim::IfDue },
+            found: None,
+            lease: None,
+            trouble,
+        }
+    }
+
+    /// Reads all the keys in one call, and lands those that are found. Tells whether to ask again
+    /// at once, because an entry that the store holds good is of no use here.
+    async fn ask(&mut self, errands: &mut [Errand<K, V, E>]) -> bool {
+        let (fleet, asked) = (Arc::clone(&self.fleet), self.engine.now());
+        for errand in errands.iter_mut().filter(|errand| fleet.debts.cover(&errand.name)) {
+            let cause = "an earlier write has yet to reach it";
+            errand.trouble = Some(StoreError::new(StoreErrorKind::Unavailable, cause));
+        }
+        let mut errands: Vec<_> =
+            errands.iter_mut().filter(|errand| errand.trouble.is_none()).collect();
+        if errands.is_empty() {
+            return false;
+        }
+        let reads: Vec<_> =
+            errands.iter().map(|errand| Read::new(&errand.name, errand.claim)).collect();
+        let replies = fleet.call(&self.engine, async {
+            fleet.hearing.first_try().await;
+            self.trust = fleet.trust();
+            let replies =
+                fleet.link.store.get(&fleet.link.namespace, &reads, fleet.timing.lease_ttl).await?;
+            let unmatched =
+                || StoreError::new(StoreErrorKind::Data, "replies do not match the reads");
+            if replies.len() == reads.len() { Ok(replies) } else { Err(unmatched()) }
+        });
+        match replies.await {
+            Ok(replies) => {
+                errands.into_iter().zip(replies).fold(false, |again, (errand, reply)| {
+                    self.take_reply(errand, reply, asked) || again
+                })
+            }
+            Err(error) => {
+                errands.iter_mut().for_each(|errand| errand.trouble = Some(error.clone()));
+                false
+            }
+        }
+    }
+
+    fn take_reply(&self, errand: &mut Errand<K, V, E>, reply: Reply, asked: Tick) -> bool {
+        let (engine, flight) = (&self.engine, &errand.flight);
+        errand.lease = reply.lease;
+        let known =
+            mem::replace(&mut errand.found, reply.entry.as_ref().map(|entry| entry.version));
+        let is_new = |entry: &Entry| !self.is_refresh && known != Some(entry.version);
+        let Some(entry) = reply.entry.filter(is_new) else { return false };
+        let is_first =
+            mem::replace(&mut errand.claim, Claim::IfDueOr(entry.version)) == Claim::IfDue;
+        match self.open(errand, &entry, asked) {
+            Ok((value, terms)) => {
+                let deadlines =
+                    engine.config.lifetimes.deadlines(terms.life, &engine.config.timeline);
+                let now = engine.now();
+                if now < deadlines.due {
+                    engine.land(flight, Ok(Arrival::from_store(value, terms)));
+                } else if now < deadlines.limit {
+                    engine.copy_in(flight, value, terms);
+                }
+            }
+            Err(error) => {
+                engine.count(Count::StoreErrors);
+                report(engine, flight.key(), error);
+            }
+        }
+        is_first && errand.lease.is_none() && !flight.state().has_landed()
+    }
+
+    /// The age counts back from when the store was asked, so the trip can only add to it.
+    fn open(
+        &self,
+        errand: &Errand<K, V, E>,
+        entry: &Entry,
+        asked: Tick,
+    ) -> Result<(V, Terms<K>), StoreError> {
+        let (value, stored) = self.fleet.format.open(&entry.data)?;
+        let most =
+            if stored.is_own { Duration::MAX } else { self.engine.config.lifetimes.ageing.ttl };
+        let terms = Terms {
+            life: Life { born: asked.minus(entry.age), ttl: stored.ttl.min(most) },
+            tags: self.watch.join_tags(&entry.tags, errand.flight.key()),
+            copy: Some(self.copy(errand, Some(entry.version), asked)),
+        };
+        Ok((value, terms))
+    }
+
+    pub(super) fn copy(
+        &self,
+        errand: &Errand<K, V, E>,
+        version: Option<Version>,
+        asked: Tick,
+    ) -> Box<LocalCopy<K>> {
+        let member = Some(enrol(&self.watch, &errand.name, errand.flight.key()));
+        Box::new(LocalCopy { version, trusted_until: asked.plus(self.trust), member })
+    }
+}

@@ -1,0 +1,157 @@
+//! Loading under leases, and giving the store the values.
+
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+use larder_store::{Lease, Put, PutOutcome, Record, StoreError, StoreErrorKind, Version};
+
+use super::debts::Debt;
+use super::fetch::{Errand, Trip};
+use super::fleet::{WRITES_AT_ONCE, report};
+use crate::engine::{Arrival, Fault, Key, Loaded, Origin, Value};
+use crate::error::Error;
+use crate::runtime::sleep;
+use crate::stats::Count;
+
+/// What became of a loaded value.
+enum Sharing {
+    Stored(Version),
+    /// The store is rid of the old value, and has no new one.
+    Removed(Option<StoreError>),
+    /// A write came first.
+    Refused,
+    /// The store may still have the old value.
+    Unshared(StoreError),
+}
+
+pub(super) fn too_large_for_the_store() -> StoreError {
+    StoreError::new(StoreErrorKind::TooLarge, "the value is over the store's size limit")
+}
+
+impl<K: Key, V: Value, E: Fault> Trip<K, V, E> {
+    pub(super) async fn fill(&self, errands: Vec<Errand<K, V, E>>, origin: Origin<K, V, E>) {
+        let flights: Vec<_> = errands.iter().map(|errand| errand.flight.clone()).collect();
+        let results = tokio::select! {
+            biased;
+            results = self.engine.load(&flights, origin) => results,
+            never = self.keep_renewing(&errands) => match never {},
+        };
+        let deliveries: Vec<_> =
+            errands.into_iter().zip(results).map(|(e, r)| self.deliver(e, r)).collect();
+        stream::iter(deliveries).for_each_concurrent(WRITES_AT_ONCE, |delivery| delivery).await;
+    }
+
+    /// A lost lease does not stop the load: its callers still need a value, and the put is fenced.
+    async fn keep_renewing(&self, errands: &[Errand<K, V, E>]) -> std::convert::Infallible {
+        let (link, lease_ttl) = (&self.fleet.link, self.fleet.timing.lease_ttl);
+        loop {
+            sleep(lease_ttl / 3).await;
+            let renew = |errand| async move {
+                let errand: &Errand<K, V, E> = errand;
+                let Some(lease) = &errand.lease else { return };
+                let renewal = link.store.renew(&link.namespace, &errand.name, lease, lease_ttl);
+                if let Err(error) = self.fleet.call(&self.engine, renewal).await {
+                    report(&self.engine, errand.flight.key(), error);
+                }
+            };
+            let renewals: Vec<_> = errands.iter().map(renew).collect();
+            stream::iter(renewals).for_each_concurrent(WRITES_AT_ONCE, |renewal| renewal).await;
+        }
+    }
+
+    async fn deliver(&self, mut errand: Errand<K, V, E>, result: Result<Loaded<K, V>, Error<E>>) {
+        let (engine, key) = (&self.engine, &errand.flight.key().clone());
+        let mut loaded = match result {
+            Ok(loaded) => loaded,
+            Err(error) => {
+                if let Some(trouble) =
+                    self.release(&mut errand).await.err().or(errand.trouble.take())
+                {
+                    report(engine, key, trouble);
+                }
+                return drop(engine.land(&errand.flight, Err(error)));
+            }
+        };
+        let asked = engine.now();
+        let sharing = self.share(&mut errand, &loaded).await;
+        let (version, refused, trouble) = match sharing {
+            Sharing::Stored(version) => (Some(version), false, None),
+            Sharing::Removed(trouble) => (None, false, trouble),
+            Sharing::Refused => (None, true, self.retire_old_value(&errand).await.err()),
+            Sharing::Unshared(trouble) => {
+                self.owe_if_refresh(&errand);
+                (None, false, Some(trouble))
+            }
+        };
+        loaded.terms.copy = Some(self.copy(&errand, version, asked));
+        let mut arrival = Arrival { refused, ..loaded.into() };
+        match trouble {
+            Some(trouble) if self.is_refresh => arrival.unshared = Some(Box::new(trouble)),
+            Some(trouble) => report(engine, key, trouble),
+            None => {}
+        }
+        engine.land(&errand.flight, Ok(arrival));
+    }
+
+    async fn share(&self, errand: &mut Errand<K, V, E>, loaded: &Loaded<K, V>) -> Sharing {
+        let (fleet, link) = (&self.fleet, &self.fleet.link);
+        let Some(lease) = &errand.lease else {
+            return errand.trouble.take().map_or(Sharing::Refused, Sharing::Unshared);
+        };
+        // An invalidation that the store has yet to get would have ended this lease.
+        if fleet.debts.cover(&errand.name) {
+            let _ = self.release(errand).await;
+            return Sharing::Refused;
+        }
+        let notes = loaded.notes.as_deref();
+        let life = (loaded.terms.life, notes.is_some_and(|notes| notes.ttl.is_some()));
+        let tags = notes.map_or(&[][..], |notes| &notes.tags);
+        let value =
+            loaded.value.as_ref().filter(|_| loaded.is_to_be_stored() && !loaded.is_beaten());
+        let record = value.map(|value| fleet.record(&self.engine, value, life, tags)).transpose();
+        let removal = Record::new(Vec::new(), Vec::new(), Duration::ZERO, Duration::ZERO);
+        let to_put = record.as_ref().ok().and_then(Option::as_ref).unwrap_or(&removal);
+
+        let put = link.store.put(&link.namespace, &errand.name, to_put, self.right(lease));
+        let sharing = match (fleet.call(&self.engine, put).await, record) {
+            // The lease stays with the errand, which tries to give it back.
+            (Err(error), _) => return Sharing::Unshared(error),
+            (Ok(PutOutcome::Stored(version)), Ok(Some(_))) => Sharing::Stored(version),
+            (Ok(PutOutcome::Stored(_)), record) => Sharing::Removed(record.err()),
+            (Ok(PutOutcome::TooLarge), _) => {
+                self.engine.count(Count::StoreErrors);
+                Sharing::Removed(Some(too_large_for_the_store()))
+            }
+            (Ok(_), _) => Sharing::Refused,
+        };
+        errand.lease = None;
+        sharing
+    }
+
+    fn right<'a>(&self, lease: &'a Lease) -> Put<'a> {
+        if self.is_refresh { Put::Refresh(lease) } else { Put::Load(lease) }
+    }
+
+    async fn release(&self, errand: &mut Errand<K, V, E>) -> Result<(), StoreError> {
+        let (Some(lease), link) = (errand.lease.take(), &self.fleet.link) else { return Ok(()) };
+        self.fleet
+            .call(&self.engine, link.store.release(&link.namespace, &errand.name, &lease))
+            .await
+    }
+
+    /// A refresh that lost its lease, perhaps to one that will fail, has still promised that the
+    /// value before it is gone.
+    async fn retire_old_value(&self, errand: &Errand<K, V, E>) -> Result<(), StoreError> {
+        let (Some(old), link) = (errand.found.filter(|_| self.is_refresh), &self.fleet.link) else {
+            return Ok(());
+        };
+        let discard = link.store.discard(&link.namespace, &errand.name, old);
+        self.fleet.call(&self.engine, discard).await.inspect_err(|_| self.owe_if_refresh(errand))
+    }
+
+    fn owe_if_refresh(&self, errand: &Errand<K, V, E>) {
+        if self.is_refresh && !errand.name.is_empty() {
+            self.fleet.owe(&self.engine, Debt::Key(errand.name.clone()));
+        }
+    }
+}

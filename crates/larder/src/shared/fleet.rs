@@ -1,0 +1,163 @@
+//! A cache's tie to its fleet.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use larder_clock::Tick;
+use larder_lock::KeyedLock;
+use larder_store::{Claim, Read, Record, StoreError, Version};
+use tokio::sync::Semaphore;
+
+use super::debts::Debts;
+use super::envelope::{Format, StoredTtl};
+use super::link::Link;
+use super::listen::Hearing;
+use crate::engine::{Confirmation, Engine, Fault, Job, Key, Tier, Value, Write};
+use crate::error::Error;
+use crate::journal::Lane;
+use crate::lifetime::Life;
+use crate::register::{Membership, Watch};
+use crate::runtime::Post;
+use crate::stats::Count;
+use crate::stored::LocalCopy;
+
+/// How many writes one cache has on their way at once, so that a burst does not time itself out.
+pub(super) const WRITES_AT_ONCE: usize = 64;
+
+pub(super) struct Timing {
+    pub(super) lease_ttl: Duration,
+    pub(super) wait_for_lease: Duration,
+    pub(super) poll_every: Duration,
+    pub(super) local_ttl: Option<Duration>,
+}
+
+pub(super) struct Fleet<K, V> {
+    pub(super) link: Link,
+    pub(super) timing: Timing,
+    pub(super) format: Box<dyn Format<K, V>>,
+    pub(super) hearing: Hearing,
+    pub(super) debts: Debts,
+    pub(super) mender: Post,
+    /// Writes of one key reach the store and this process in the same order.
+    pub(super) write_turns: KeyedLock<Vec<u8>>,
+    pub(super) write_slots: Semaphore,
+}
+
+impl<K: Key, V: Value> Fleet<K, V> {
+    pub(super) fn new(link: Link, timing: Timing, format: Box<dyn Format<K, V>>) -> Self {
+        Self {
+            hearing: Hearing::new(&link),
+            link,
+            timing,
+            format,
+            debts: Debts::default(),
+            mender: Post::default(),
+            write_turns: KeyedLock::new(),
+            write_slots: Semaphore::new(WRITES_AT_ONCE),
+        }
+    }
+
+    /// Makes one call to the store.
+    pub(super) async fn call<T, E: Fault>(
+        self: &Arc<Self>,
+        engine: &Arc<Engine<K, V, E>>,
+        call: impl Future<Output = Result<T, StoreError>>,
+    ) -> Result<T, StoreError> {
+        self.link.call(call).await.inspect_err(|_| {
+            engine.count(Count::StoreErrors);
+            self.keep_mending(engine);
+        })
+    }
+
+    /// How long to trust what the store says next.
+    pub(super) fn trust(&self) -> Duration {
+        self.hearing.trust(self.timing.local_ttl)
+    }
+
+    pub(super) fn record<E: Fault>(
+        &self,
+        engine: &Engine<K, V, E>,
+        value: &V,
+        (life, is_own): (Life, bool),
+        tags: &[String],
+    ) -> Result<Record, StoreError> {
+        let data = self.format.seal(value, StoredTtl { ttl: life.ttl, is_own });
+        let data = data.inspect_err(|_| engine.count(Count::StoreErrors))?;
+        let deadlines = engine.config.lifetimes.deadlines(life, &engine.config.timeline);
+        let now = engine.now();
+        let until = |tick: Tick| if tick.is_never() { Duration::MAX } else { tick.since(now) };
+        Ok(Record::new(data, tags.to_vec(), until(deadlines.due), until(deadlines.limit)))
+    }
+
+    async fn confirm<E: Fault>(
+        self: Arc<Self>,
+        engine: Arc<Engine<K, V, E>>,
+        key: K,
+        version: Version,
+    ) -> Confirmation {
+        let Ok(name) = self.format.key(&key) else { return Confirmation::Unknown };
+        let (until, reads) = (engine.now().plus(self.trust()), [Read::new(&name, Claim::Never)]);
+        let read = self.link.store.get(&self.link.namespace, &reads, self.timing.lease_ttl);
+        match self.call(&engine, read).await.map(|mut replies| replies.pop()?.entry) {
+            Ok(Some(entry)) if entry.version == version => {
+                engine.entries.update(&key, |stored| stored.confirm(version, until));
+                Confirmation::Same
+            }
+            Ok(_) => Confirmation::Changed,
+            Err(error) => {
+                report(&engine, &key, error);
+                Confirmation::Unknown
+            }
+        }
+    }
+}
+
+impl<K: Key, V: Value, E: Fault> Tier<K, V, E> for Fleet<K, V> {
+    fn start(self: Arc<Self>, engine: &Arc<Engine<K, V, E>>) {
+        self.keep_listening(engine);
+        self.keep_mending(engine);
+    }
+
+    fn fetch(self: Arc<Self>, job: Job<K, V, E>) -> BoxFuture<'static, ()> {
+        Arc::clone(&self).start(&job.engine);
+        Box::pin(super::fetch::fetch(self, job))
+    }
+
+    fn confirm(
+        self: Arc<Self>,
+        engine: Arc<Engine<K, V, E>>,
+        key: K,
+        version: Version,
+    ) -> BoxFuture<'static, Confirmation> {
+        Box::pin(Fleet::confirm(self, engine, key, version))
+    }
+
+    fn write(
+        self: Arc<Self>,
+        engine: &Arc<Engine<K, V, E>>,
+        write: Write<K, V>,
+    ) -> BoxFuture<'static, Result<(), StoreError>> {
+        Arc::clone(&self).start(engine);
+        self.begin_write(engine, write)
+    }
+
+    fn local_copy(&self, engine: &Engine<K, V, E>, key: &K, watch: &Watch<K>) -> LocalCopy<K> {
+        let member = self.format.key(key).ok().map(|name| enrol(watch, &name, key));
+        LocalCopy { version: None, trusted_until: engine.now().plus(self.trust()), member }
+    }
+
+    fn overhead(&self) -> Duration {
+        // The first read, the last poll, the put, and the discard after a refused refresh.
+        self.timing.wait_for_lease.saturating_add(self.link.timeout.saturating_mul(4))
+    }
+}
+
+/// Lets a broadcast of `name` find `key`.
+pub(super) fn enrol<K: Key>(watch: &Watch<K>, name: &[u8], key: &K) -> Membership<K> {
+    watch.join(Lane::StoreKey, name, key.clone())
+}
+
+pub(super) fn report<K, V, E>(engine: &Engine<K, V, E>, key: &K, error: StoreError) {
+    engine.config.reporter.report(key, &Error::Store(error));
+}

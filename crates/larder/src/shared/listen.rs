@@ -1,0 +1,118 @@
+//! Hearing other processes' writes, and knowing when they cannot be heard.
+
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use futures_util::StreamExt;
+use larder_clock::Tick;
+use larder_store::{Event, Events};
+use tokio::sync::SetOnce;
+
+use super::fleet::Fleet;
+use super::link::Link;
+use crate::engine::{Engine, Fault, Key, Value};
+use crate::journal::Lane;
+use crate::runtime::{Post, Tenure, timeout};
+
+/// How long a local copy is trusted when no broadcast would reach it.
+const DEAF_TRUST: Duration = Duration::from_secs(1);
+
+pub(super) struct Hearing {
+    broadcasts: bool,
+    is_live: AtomicBool,
+    /// Set once the first attempt to subscribe has succeeded or failed.
+    has_tried: SetOnce<()>,
+    post: Post,
+}
+
+impl Hearing {
+    pub(super) fn new(link: &Link) -> Self {
+        let broadcasts = link.store.subscribe(&link.namespace).is_some();
+        let has_tried = SetOnce::new_with((!broadcasts).then_some(()));
+        Self { broadcasts, is_live: AtomicBool::new(false), has_tried, post: Post::default() }
+    }
+
+    /// Lets a new cache's first reads wait for its subscription, so that their copies can last.
+    pub(super) async fn first_try(&self) {
+        self.has_tried.wait().await;
+    }
+
+    /// Ask before the store is, so that the answer covers every write after the store's reply.
+    pub(super) fn trust(&self, local_ttl: Option<Duration>) -> Duration {
+        match (self.broadcasts, self.is_live.load(SeqCst)) {
+            (false, _) => local_ttl.unwrap_or(DEAF_TRUST),
+            (true, true) => local_ttl.unwrap_or(Duration::MAX),
+            (true, false) => local_ttl.unwrap_or(DEAF_TRUST).min(DEAF_TRUST),
+        }
+    }
+}
+
+impl<K: Key, V: Value> Fleet<K, V> {
+    pub(super) fn keep_listening<E: Fault>(self: &Arc<Self>, engine: &Arc<Engine<K, V, E>>) {
+        if self.hearing.broadcasts
+            && let Some(tenure) = self.hearing.post.fill()
+            && let Some(events) = self.link.store.subscribe(&self.link.namespace)
+        {
+            let listener = Listener {
+                fleet: Arc::clone(self),
+                engine: Arc::downgrade(engine),
+                _tenure: tenure,
+            };
+            engine.tasks.spawn(listener.run(events));
+        }
+    }
+}
+
+struct Listener<K: Key, V: Value, E: Fault> {
+    fleet: Arc<Fleet<K, V>>,
+    engine: Weak<Engine<K, V, E>>,
+    _tenure: Tenure,
+}
+
+impl<K: Key, V: Value, E: Fault> Listener<K, V, E> {
+    async fn run(self, mut events: Events) {
+        // Half, so that a read that waited for this still has time for its own call.
+        let first = timeout(self.fleet.link.timeout / 2, events.next()).await;
+        self.hear(first.flatten().unwrap_or(Event::Gap));
+        while let Some(event) = events.next().await {
+            self.hear(event);
+            tokio::task::coop::consume_budget().await;
+        }
+    }
+
+    fn hear(&self, event: Event) {
+        let hearing = &self.fleet.hearing;
+        let Some(engine) = self.engine.upgrade().filter(|e| !e.tasks.is_closed()) else { return };
+        match event {
+            Event::Key(name) => engine.strike(Lane::StoreKey, name.as_slice()),
+            Event::Tag(tag) => engine.strike(Lane::Tag, tag.as_str()),
+            Event::Live(until) => {
+                // What was copied during a gap may have been written since.
+                if hearing.has_tried.initialized() && !hearing.is_live.load(SeqCst) {
+                    engine.clear();
+                }
+                let now = engine.now();
+                let left = until.map(|until| until.saturating_duration_since(Instant::now()));
+                engine.heard_until.store(left.map_or(Tick::NEVER, |left| now.plus(left)));
+                hearing.is_live.store(true, SeqCst);
+            }
+            Event::Gap => {
+                if hearing.is_live.swap(false, SeqCst) {
+                    engine.clear();
+                }
+                // Every copy from here on has a short trust of its own.
+                engine.heard_until.store(Tick::NEVER);
+            }
+            _ => engine.clear(),
+        }
+        let _ = hearing.has_tried.set(());
+    }
+}
+
+/// The end of the listener's runtime is a gap like any other.
+impl<K: Key, V: Value, E: Fault> Drop for Listener<K, V, E> {
+    fn drop(&mut self) {
+        self.hear(Event::Gap);
+    }
+}

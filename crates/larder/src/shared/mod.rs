@@ -1,0 +1,16 @@
+//! The shared tier: how a cache uses a [`Store`](larder_store::Store) so that a fleet acts as one.
+
+pub mod codec;
+mod debts;
+mod envelope;
+mod fetch;
+mod fill;
+mod fleet;
+mod key;
+mod link;
+mod listen;
+mod mend;
+mod settings;
+mod write;
+
+pub use self::settings::Shared;
