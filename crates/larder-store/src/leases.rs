@@ -3,7 +3,9 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use crate::names::Sweep;
 use crate::read::Lease;
+use crate::write::Put;
 
 /// The leases of one name, for a store that keeps them in this process.
 #[derive(Default)]
@@ -51,9 +53,18 @@ impl Leases {
         true
     }
 
+    /// Ends the lease that `put` ends, and tells whether a record with these tags may be stored.
+    pub(crate) fn admit(&mut self, key: &[u8], put: Put<'_>, tags: &[String]) -> bool {
+        let Some(lease) = put.lease() else {
+            self.revoke(key);
+            return true;
+        };
+        self.redeem(key, lease, tags)
+    }
+
     /// Ends `lease` if it is held, and tells whether it gave the right to store a record with
     /// these tags.
-    pub(crate) fn redeem(&mut self, key: &[u8], lease: &Lease, tags: &[String]) -> bool {
+    fn redeem(&mut self, key: &[u8], lease: &Lease, tags: &[String]) -> bool {
         self.holders.get(key).is_some_and(|holder| holder.holds(lease))
             && self
                 .holders
@@ -75,14 +86,12 @@ impl Leases {
             holder.barred_tags.insert(tag.to_owned());
         }
     }
+}
 
-    /// Frees the leases that have lapsed.
-    pub(crate) fn sweep(&mut self) {
+impl Sweep for Leases {
+    fn sweep(&mut self) -> usize {
         self.holders.retain(|_, holder| holder.is_live());
         self.holders.shrink_to(2 * self.holders.len());
-    }
-
-    pub(crate) fn len(&self) -> usize {
         self.holders.len()
     }
 }

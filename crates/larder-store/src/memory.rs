@@ -97,9 +97,8 @@ impl Sweep for Shelf {
     fn sweep(&mut self) -> usize {
         self.entries.retain(|_, stored| stored.at.elapsed() < stored.record.keep_for);
         self.entries.shrink_to(2 * self.entries.len());
-        self.leases.sweep();
         self.channel.take_if(|channel| channel.receiver_count() == 0);
-        self.entries.len() + self.leases.len() + usize::from(self.channel.is_some())
+        self.entries.len() + self.leases.sweep() + usize::from(self.channel.is_some())
     }
 }
 
@@ -123,10 +122,8 @@ impl Store for MemoryStore {
         put: Put<'_>,
     ) -> Result<PutOutcome, StoreError> {
         Ok(self.shelves.with(namespace, |shelf| {
-            match put.lease() {
-                None => shelf.leases.revoke(key),
-                Some(lease) if shelf.leases.redeem(key, lease, &record.tags) => {}
-                Some(_) => return PutOutcome::Refused,
+            if !shelf.leases.admit(key, put, &record.tags) {
+                return PutOutcome::Refused;
             }
             let version = Version(rand::random());
             let stored = Stored { record: record.clone(), version, at: Instant::now() };
@@ -246,7 +243,7 @@ mod tests {
         for _ in 0..=200 {
             store.delete(&Namespace::new("other"), b"key").await.unwrap();
         }
-        assert_eq!(store.shelves.with(&name, |shelf| shelf.entries.len() + shelf.leases.len()), 0);
+        assert_eq!(store.shelves.with(&name, |shelf| shelf.entries.capacity()), 0);
     }
 
     #[tokio::test]

@@ -1,4 +1,6 @@
 use std::sync::Arc;
+#[cfg(feature = "__remote")]
+use std::sync::atomic::AtomicU64;
 
 /// One cache's place in a store: the name that it shares with its peers, and its own identity
 /// among them.
@@ -14,12 +16,21 @@ use std::sync::Arc;
 pub struct Namespace {
     name: Arc<str>,
     member: u64,
+    /// The generation that this member last saw, or zero. It is a guess that saves a round trip,
+    /// and is checked on every use.
+    #[cfg(feature = "__remote")]
+    pub(crate) last_generation: Arc<AtomicU64>,
 }
 
 impl Namespace {
     /// Joins `name` as a new member. Any text is a valid name.
     pub fn new(name: impl Into<String>) -> Self {
-        Self { name: name.into().into(), member: rand::random() }
+        Self {
+            name: name.into().into(),
+            member: rand::random(),
+            #[cfg(feature = "__remote")]
+            last_generation: Arc::default(),
+        }
     }
 
     /// The name. Entries, leases, tags and broadcasts under different names never meet.

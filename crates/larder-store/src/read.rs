@@ -81,6 +81,11 @@ impl Entry {
     pub fn new(data: Vec<u8>, tags: Vec<String>, age: Duration, version: Version) -> Self {
         Self { data, tags, age, version }
     }
+
+    /// What a read returns when it finds bytes that are not an entry.
+    pub fn unreadable() -> Self {
+        Self::new(Vec::new(), Vec::new(), Duration::ZERO, Version(0))
+    }
 }
 
 /// Tells one write of a key from every other, across restarts of the store too. Taking, renewing

@@ -37,6 +37,10 @@ pub trait Store: Send + Sync + 'static {
     /// Replaces the key's entry and ends its lease, if `put` has the right to.
     ///
     /// A record with a `keep_for` of zero is how a holder removes the old entry and stores none.
+    ///
+    /// A store may honour a lease that has lapsed, if nothing has taken or ended it since. It may
+    /// refuse a tagged record when it can no longer tell which tags were invalidated under the
+    /// lease.
     async fn put(
         &self,
         namespace: &Namespace,

@@ -1,0 +1,145 @@
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use twox_hash::XxHash64;
+
+use super::keys;
+use super::server::{ATTEMPTS, Answer, Item, Op, Payload, Server, contended, run};
+use crate::error::StoreError;
+use crate::namespace::Namespace;
+use crate::slot::{Fields, PREAMBLE};
+
+/// How many tag invalidations a load can overlap and still store a tagged record. Every read
+/// fetches the log, which is why it is short.
+const LOG_KEPT: usize = 256;
+const LOG_SLACK: usize = 64;
+
+/// What the log has of a tag. A collision only refuses a record that could have been stored.
+pub(super) type TagMark = [u8; 4];
+
+/// A name's generation, with a log of the tags that were last invalidated in it.
+///
+/// A loader names its tags only after it has read the origin. The log is how its put learns
+/// whether one of them was invalidated in between.
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct Generation {
+    pub(super) id: u64,
+    /// How many marks were cut from the front of the log.
+    trimmed: u64,
+    log: Vec<TagMark>,
+}
+
+impl Generation {
+    pub(super) fn random() -> Self {
+        Self { id: rand::random(), trimmed: 0, log: Vec::new() }
+    }
+
+    pub(super) fn decode(bytes: &[u8]) -> Option<Self> {
+        let mut fields = Fields::after_preamble(bytes)?;
+        let (id, trimmed) = (fields.number()?, fields.number()?);
+        let (log, torn) = fields.rest().as_chunks();
+        trimmed.checked_add(log.len() as u64)?;
+        torn.is_empty().then(|| Self { id, trimmed, log: log.to_vec() })
+    }
+
+    pub(super) fn found(answer: Answer) -> Option<Self> {
+        Self::decode(&answer.item()?.bytes)
+    }
+
+    pub(super) fn payload(&self) -> Payload {
+        let (id, trimmed) = (self.id.to_be_bytes(), self.trimmed.to_be_bytes());
+        let bytes = [&PREAMBLE[..], &id, &trimmed, self.log.as_flattened()].concat();
+        Payload::unstamped(bytes, Duration::MAX)
+    }
+
+    /// How many tags have been invalidated in this generation.
+    pub(super) fn count(&self) -> u64 {
+        self.trimmed + self.log.len() as u64
+    }
+
+    /// Whether the log shows that none of `tags` was invalidated since it stood at `count`.
+    pub(super) fn spares(&self, tags: &[String], count: u64) -> bool {
+        let start = count.checked_sub(self.trimmed).and_then(|start| usize::try_from(start).ok());
+        let since = start.and_then(|start| self.log.get(start..));
+        since.is_some_and(|since| !tags.iter().any(|tag| since.contains(&mark(tag))))
+    }
+
+    /// This generation with a shorter log, if the log has grown too long.
+    pub(super) fn trim(mut self) -> Option<Self> {
+        let excess = self.log.len().checked_sub(LOG_KEPT).filter(|excess| *excess >= LOG_SLACK)?;
+        self.log.drain(..excess);
+        self.trimmed += excess as u64;
+        Some(self)
+    }
+
+    /// Reads the name's generation, and makes a new one if it is missing or unreadable.
+    pub(super) async fn establish(
+        server: &impl Server,
+        namespace: &Namespace,
+    ) -> Result<Self, StoreError> {
+        let key = keys::generation(namespace);
+        for _ in 0..ATTEMPTS {
+            let new = Self::random();
+            let [answer] = run(server, [Op::GetOrAdd(&key, new.payload())]).await?;
+            let found = answer.item();
+            match (Self::or_added(found.as_ref(), Some(new)), found) {
+                (Some(generation), _) => return Ok(generation.remembered_by(namespace)),
+                (None, Some(junk)) => drop(run(server, [Op::swap(&key, &junk, None)]).await?),
+                (None, None) => {}
+            }
+        }
+        Err(contended())
+    }
+
+    /// What a read found or, if it found nothing, what it `added`.
+    pub(super) fn or_added(found: Option<&Item>, added: Option<Self>) -> Option<Self> {
+        found.map_or(added, |item| Self::decode(&item.bytes))
+    }
+
+    pub(super) fn remembered_by(self, namespace: &Namespace) -> Self {
+        // Only a change is written, so that hits share no written cache line.
+        if namespace.last_generation.load(Relaxed) != self.id {
+            namespace.last_generation.store(self.id, Relaxed);
+        }
+        self
+    }
+}
+
+pub(super) fn mark(tag: &str) -> TagMark {
+    (XxHash64::oneshot(0, tag.as_bytes()) as u32).to_be_bytes()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    #[test]
+    fn a_trimmed_log_vouches_only_for_what_it_still_has() {
+        let log = (0..400).map(|n| mark(&n.to_string())).collect();
+        let generation = Generation { id: 1, trimmed: 0, log }.trim().unwrap();
+        assert_eq!(generation.count(), 400);
+        assert!(generation.spares(&["other".into()], 144));
+        assert!(!generation.spares(&["other".into()], 143));
+        assert!(generation.spares(&["200".into()], 201));
+        assert!(!generation.spares(&["200".into()], 200));
+        assert!(!generation.spares(&["other".into()], 401));
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn whatever_decodes_encodes_to_the_same_bytes(tail: Vec<u8>, count: u64) {
+            let bytes = [&PREAMBLE[..], &tail].concat();
+            let generation = Generation::decode(&bytes);
+            prop_assert_eq!(generation.is_some(), tail.len() >= 16 && tail.len() % 4 == 0);
+            if let Some(generation) = generation {
+                prop_assert_eq!(generation.payload().bytes, bytes);
+                prop_assert!(!generation.spares(&[], count) || count <= generation.count());
+            }
+        }
+    }
+}

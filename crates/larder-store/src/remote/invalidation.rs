@@ -1,0 +1,83 @@
+//! The ways to remove entries. None of them needs free memory on the server.
+
+use super::generation::{self, Generation};
+use super::keys;
+use super::server::{
+    ATTEMPTS, Answer, Broadcast, Change, Guard, Op, Payload, Server, contended, run,
+};
+use crate::error::{StoreError, StoreErrorKind};
+use crate::event::Event;
+use crate::namespace::Namespace;
+use crate::read::Version;
+use crate::slot::Slot;
+
+pub(super) async fn delete(
+    server: &impl Server,
+    namespace: &Namespace,
+    key: &[u8],
+) -> Result<(), StoreError> {
+    let slot_key = keys::slot(namespace, key);
+    run(server, [removal(&slot_key, namespace, Event::Key(key.to_vec()))]).await.map(drop)
+}
+
+pub(super) async fn clear(server: &impl Server, namespace: &Namespace) -> Result<(), StoreError> {
+    run(server, [removal(&keys::generation(namespace), namespace, Event::Clear)]).await.map(drop)
+}
+
+pub(super) async fn discard(
+    server: &impl Server,
+    namespace: &Namespace,
+    key: &[u8],
+    version: Version,
+) -> Result<(), StoreError> {
+    let slot_key = keys::slot(namespace, key);
+    for _ in 0..ATTEMPTS {
+        let [found] = run(server, [Op::Get(&slot_key)]).await?;
+        let Some(seen) = found.item() else { return Ok(()) };
+        let Some(mut slot) = Slot::decode(&seen.bytes) else { return Ok(()) };
+        if slot.entry.take_if(|entry| entry.version() == version).is_none() {
+            return Ok(());
+        }
+        slot.lease(slot.token, slot.lease_left(seen.now));
+        let change = Change {
+            guard: Some(Guard::unchanged(&seen)),
+            payload: Payload::slot(&slot, seen.now),
+            broadcast: Some(Broadcast { from: namespace, event: Event::Key(key.to_vec()) }),
+        };
+        if let [Answer::Done] = run(server, [Op::Change(&slot_key, change)]).await? {
+            return Ok(());
+        }
+    }
+    Err(contended())
+}
+
+pub(super) async fn invalidate_tag(
+    server: &impl Server,
+    namespace: &Namespace,
+    tag: &str,
+) -> Result<(), StoreError> {
+    let (generation_key, tag_key) = (keys::generation(namespace), keys::tag(namespace, tag));
+    // The log comes first: a put relies on that order.
+    match run(server, [Op::Append(&generation_key, &generation::mark(tag))]).await {
+        Ok([Answer::Done | Answer::Missing]) => {}
+        Err(error) if error.kind() != StoreErrorKind::Rejected => return Err(error),
+        // With no room in the log, only a clear can stop the loads that are running.
+        _ => return clear(server, namespace).await,
+    }
+    let removal = removal(&tag_key, namespace, Event::Tag(tag.to_owned()));
+    let [_, found] = run(server, [removal, Op::Get(&generation_key)]).await?;
+
+    if let Some(seen) = found.item()
+        && let Some(trimmed) = Generation::decode(&seen.bytes).and_then(Generation::trim)
+    {
+        let guard = Some(Guard::first(seen.bytes.len() + 1, &seen.bytes));
+        let change = Change { guard, payload: Some(trimmed.payload()), broadcast: None };
+        // The tag is invalidated either way, and the next invalidation trims if this one fails to.
+        let _ = run(server, [Op::Change(&generation_key, change)]).await;
+    }
+    Ok(())
+}
+
+fn removal<'a>(key: &'a str, from: &'a Namespace, event: Event) -> Op<'a> {
+    Op::Change(key, Change { broadcast: Some(Broadcast { from, event }), ..Change::default() })
+}

@@ -1,0 +1,177 @@
+use std::time::Duration;
+
+use crate::error::{StoreError, StoreErrorKind};
+use crate::event::{Event, Events};
+use crate::namespace::Namespace;
+use crate::slot::{Slot, WRITTEN_AT, micros};
+
+/// How often a call starts again after losing a race. Each loss is another call's progress.
+pub(super) const ATTEMPTS: usize = 100;
+
+/// A server, or a set of them, that keeps bytes under keys.
+pub trait Server: Send + Sync + 'static {
+    /// Carries out each operation atomically, in any order, and answers each in the order given.
+    fn run(&self, ops: &[Op<'_>]) -> impl Future<Output = Result<Vec<Answer>, StoreError>> + Send;
+
+    /// As [`Store::subscribe`](crate::Store::subscribe).
+    fn listen(&self, namespace: &Namespace) -> Option<Events>;
+}
+
+/// An operation on one key, which is printable ASCII without spaces or braces, of at most 250 bytes.
+#[derive(Debug)]
+pub enum Op<'a> {
+    /// Reads the item.
+    Get(&'a str),
+    /// Reads the item or, if there is none, stores the payload and answers [`Answer::Missing`].
+    /// A server whose TTLs are exact need not stamp the payload.
+    GetOrAdd(&'a str, Payload),
+    /// As `GetOrAdd`, and makes an item that is there last at least the payload's TTL.
+    KeepOrAdd(&'a str, Payload),
+    /// Adds to the end of the item, if there is one.
+    Append(&'a str, &'a [u8]),
+    /// Replaces or removes the item.
+    Change(&'a str, Change<'a>),
+}
+
+/// Bytes to store.
+#[derive(Debug)]
+pub struct Payload {
+    /// The item.
+    pub bytes: Vec<u8>,
+    /// How long to keep it at least. `Duration::MAX` means never.
+    pub ttl: Duration,
+    /// Where to put the time of the write, as eight big-endian bytes of Unix microseconds.
+    pub stamp_at: Option<usize>,
+}
+
+/// A replacement or removal.
+#[derive(Debug, Default)]
+pub struct Change<'a> {
+    /// What the item must be for anything to happen.
+    pub guard: Option<Guard>,
+    /// The new item, or `None` to remove it. Removal must work on a full server.
+    pub payload: Option<Payload>,
+    /// What to tell the other members if the guard passes.
+    pub broadcast: Option<Broadcast<'a>>,
+}
+
+/// Passes if the item's first `len` bytes, or all of them if it has fewer, are `head`.
+#[derive(Debug)]
+pub struct Guard {
+    /// How many bytes to compare.
+    pub len: usize,
+    /// What they must be.
+    pub head: Vec<u8>,
+}
+
+/// A write that other members are told of.
+#[derive(Debug)]
+pub struct Broadcast<'a> {
+    /// The member that wrote.
+    pub from: &'a Namespace,
+    /// What it did.
+    pub event: Event,
+}
+
+/// What came of an [`Op`].
+#[derive(Debug)]
+pub enum Answer {
+    /// A read found this.
+    Found(Item),
+    /// There was no item, or none that passed the guard.
+    Missing,
+    /// The change was made.
+    Done,
+    /// The payload is over the server's size limit. The item may have been removed.
+    TooLarge,
+}
+
+/// What a read found.
+#[derive(Debug)]
+pub struct Item {
+    /// Its bytes, or none if it is not a string of bytes.
+    pub bytes: Vec<u8>,
+    /// The time of the read or later, by the clock that stamps this key.
+    pub now: Duration,
+}
+
+impl<'a> Op<'a> {
+    /// The key that it acts on.
+    pub fn key(&self) -> &'a str {
+        let (Self::Get(key)
+        | Self::GetOrAdd(key, _)
+        | Self::KeepOrAdd(key, _)
+        | Self::Append(key, _)
+        | Self::Change(key, _)) = self;
+        key
+    }
+
+    /// Replaces or removes an item, unless it has changed since it was `seen`.
+    pub(super) fn swap(key: &'a str, seen: &Item, payload: Option<Payload>) -> Self {
+        Self::Change(key, Change { guard: Some(Guard::unchanged(seen)), payload, broadcast: None })
+    }
+}
+
+impl Payload {
+    /// The bytes, stamped with `now`.
+    pub fn stamped(&self, now: Duration) -> Vec<u8> {
+        let mut bytes = self.bytes.clone();
+        if let Some(at) = self.stamp_at {
+            bytes[at..at + 8].copy_from_slice(&micros(now));
+        }
+        bytes
+    }
+
+    pub(super) fn unstamped(bytes: Vec<u8>, ttl: Duration) -> Self {
+        Self { bytes, ttl, stamp_at: None }
+    }
+
+    /// The slot, kept for as long as its entry or its lease needs it, or `None` if neither does.
+    pub(super) fn slot(slot: &Slot, now: Duration) -> Option<Self> {
+        let life = slot.entry.as_ref().map_or(Duration::ZERO, |entry| entry.life_left(now));
+        let ttl = life.max(slot.lease_ttl);
+        (!ttl.is_zero()).then(|| Self {
+            bytes: slot.encode(),
+            ttl,
+            stamp_at: Some(WRITTEN_AT.start),
+        })
+    }
+}
+
+impl Guard {
+    /// Whether an item with these bytes passes.
+    pub fn passes(&self, bytes: &[u8]) -> bool {
+        bytes[..self.len.min(bytes.len())] == self.head
+    }
+
+    pub(super) fn first(len: usize, bytes: &[u8]) -> Self {
+        Self { len, head: bytes[..len.min(bytes.len())].to_vec() }
+    }
+
+    /// Every write of a slot changes its token, generation, version or time, which come first.
+    pub(super) fn unchanged(seen: &Item) -> Self {
+        Self::first(WRITTEN_AT.end, &seen.bytes)
+    }
+}
+
+impl Answer {
+    pub(super) fn item(self) -> Option<Item> {
+        match self {
+            Self::Found(item) => Some(item),
+            _ => None,
+        }
+    }
+}
+
+/// [`Server::run`] for a fixed number of operations.
+pub(super) async fn run<const N: usize>(
+    server: &impl Server,
+    ops: [Op<'_>; N],
+) -> Result<[Answer; N], StoreError> {
+    Ok(server.run(&ops).await?.try_into().expect("a server answers each operation"))
+}
+
+pub(super) fn contended() -> StoreError {
+    let cause = format_args!("an item was changed or evicted during each of {ATTEMPTS} attempts");
+    StoreError::new(StoreErrorKind::Unavailable, cause)
+}

@@ -1,0 +1,78 @@
+use std::collections::{HashMap, HashSet};
+use std::time::Duration;
+
+use super::keys;
+use super::server::{ATTEMPTS, Op, Payload, Server, contended};
+use crate::error::StoreError;
+use crate::namespace::Namespace;
+use crate::slot::SlotEntry;
+use crate::tag_record;
+use crate::write::Record;
+
+/// How much longer than its entry a tag record is kept, since the entry is written after it.
+const MARGIN: Duration = Duration::from_secs(1);
+
+/// The nonces of the tags whose records exist.
+#[derive(Default)]
+pub(super) struct Nonces(HashMap<String, u64>);
+
+impl Nonces {
+    /// Reads the records of `tags`, in one round trip.
+    pub(super) async fn read(
+        server: &impl Server,
+        namespace: &Namespace,
+        tags: HashSet<&String>,
+    ) -> Result<Self, StoreError> {
+        let keys: Vec<_> = tags.iter().map(|tag| keys::tag(namespace, tag)).collect();
+        let ops: Vec<_> = keys.iter().map(|key| Op::Get(key)).collect();
+        let found = tags.into_iter().zip(server.run(&ops).await?).filter_map(|(tag, answer)| {
+            Some((tag.clone(), tag_record::decode(&answer.item()?.bytes)?))
+        });
+        Ok(Self(found.collect()))
+    }
+
+    /// Whether none of the entry's tags has been invalidated.
+    pub(super) fn uphold(&self, entry: &SlotEntry) -> bool {
+        entry
+            .record
+            .tags
+            .iter()
+            .zip(&entry.nonces)
+            .all(|(tag, nonce)| self.0.get(tag) == Some(nonce))
+    }
+}
+
+/// Makes each of the record's tags have a tag record that outlasts it, and returns their nonces.
+pub(super) async fn establish(
+    server: &impl Server,
+    namespace: &Namespace,
+    record: &Record,
+) -> Result<Vec<u64>, StoreError> {
+    if record.tags.is_empty() {
+        return Ok(Vec::new());
+    }
+    let ttl = record.keep_for.saturating_add(MARGIN).min(tag_record::LONGEST_LIFE);
+    let keys: Vec<_> = record.tags.iter().map(|tag| keys::tag(namespace, tag)).collect();
+    for _ in 0..ATTEMPTS {
+        let mut nonces: Vec<u64> = keys.iter().map(|_| rand::random()).collect();
+        let offer = |nonce| Payload::unstamped(tag_record::encode(nonce), ttl);
+        let ops: Vec<_> = keys
+            .iter()
+            .zip(&nonces)
+            .map(|(key, nonce)| Op::KeepOrAdd(key, offer(*nonce)))
+            .collect();
+        let mut removals = Vec::new();
+        for ((key, nonce), answer) in keys.iter().zip(&mut nonces).zip(server.run(&ops).await?) {
+            let Some(item) = answer.item() else { continue };
+            match tag_record::decode(&item.bytes) {
+                Some(found) => *nonce = found,
+                None => removals.push(Op::swap(key, &item, None)),
+            }
+        }
+        if removals.is_empty() {
+            return Ok(nonces);
+        }
+        server.run(&removals).await?;
+    }
+    Err(contended())
+}
