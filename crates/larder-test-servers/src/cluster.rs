@@ -1,0 +1,114 @@
+use crate::port::Port;
+use crate::process::wait_until;
+use crate::single::{Redis, RedisOptions};
+
+const SLOTS: usize = 16384;
+const NODES: usize = 3;
+
+/// A Redis Cluster of three masters, each with a third of the slots.
+#[derive(Debug)]
+pub struct Cluster {
+    nodes: [Redis; NODES],
+    owners: Vec<usize>,
+    _buses: [Port; NODES],
+}
+
+impl Cluster {
+    /// Starts a cluster with the default options.
+    pub fn start() -> Self {
+        Self::start_with(RedisOptions::new())
+    }
+
+    /// Starts a cluster whose nodes have these options, and waits until it serves every slot.
+    pub fn start_with(options: RedisOptions) -> Self {
+        let buses = [(); NODES].map(|()| Port::reserve());
+        let nodes = buses.each_ref().map(|bus| {
+            let cluster = format!("cluster-enabled yes\ncluster-port {bus}");
+            Redis::start_with(options.clone().line(cluster))
+        });
+        let mut owners = Vec::new();
+        for (index, node) in nodes.iter().enumerate() {
+            let (first, end) = (owners.len(), SLOTS * (index + 1) / NODES);
+            owners.resize(end, index);
+            let (first, last) = (first.to_string(), (end - 1).to_string());
+            node.query::<()>(&["CLUSTER", "ADDSLOTSRANGE", &first, &last]);
+            node.query::<()>(&["CLUSTER", "SET-CONFIG-EPOCH", &(index + 1).to_string()]);
+        }
+        for (index, node) in nodes.iter().enumerate() {
+            let next = (index + 1) % NODES;
+            let (port, bus) = (nodes[next].port.to_string(), buses[next].to_string());
+            node.query::<()>(&["CLUSTER", "MEET", "127.0.0.1", &port, &bus]);
+        }
+        let cluster = Self { nodes, owners, _buses: buses };
+        cluster.wait_until_ready();
+        cluster
+    }
+
+    /// A `redis+cluster://` URL that names every node.
+    pub fn url(&self) -> String {
+        let addresses = self.nodes.each_ref().map(Redis::address).join(",");
+        format!("redis+cluster://{}{addresses}", self.nodes[0].credentials())
+    }
+
+    /// The nodes.
+    pub fn nodes(&self) -> &[Redis] {
+        &self.nodes
+    }
+
+    /// One node, to stop or restart. It keeps its slots.
+    pub fn node_mut(&mut self, index: usize) -> &mut Redis {
+        &mut self.nodes[index]
+    }
+
+    /// Waits until every node says that the cluster is up.
+    pub fn wait_until_ready(&self) {
+        let ready = |node: &Redis| node.reports(&["CLUSTER", "INFO"], "cluster_state:ok");
+        wait_until("the cluster is up", || self.nodes.iter().all(ready));
+    }
+
+    /// The slot of a Redis key.
+    pub fn slot_of(&self, key: &str) -> u16 {
+        self.nodes[0].query(&["CLUSTER", "KEYSLOT", key])
+    }
+
+    /// Moves a slot and its keys to the next node.
+    pub fn move_slot(&mut self, slot: u16) {
+        self.begin_move(slot);
+        self.finish_move(slot);
+    }
+
+    /// Moves a slot's keys to the next node but not yet the slot, so that clients are told `ASK`.
+    pub fn begin_move(&self, slot: u16) {
+        let (from, to) = self.route(slot);
+        set_slot(to, slot, "IMPORTING", from);
+        set_slot(from, slot, "MIGRATING", to);
+        let port = to.port.to_string();
+        let mut migrate = vec!["MIGRATE", "127.0.0.1", &port, "", "0", "5000"];
+        migrate.extend(to.password().into_iter().flat_map(|password| ["AUTH", password]));
+        let keys: Vec<String> =
+            from.query(&["CLUSTER", "GETKEYSINSLOT", &slot.to_string(), "1000000"]);
+        for key in &keys {
+            from.query::<()>(&[&migrate[..], &["KEYS", key]].concat());
+        }
+    }
+
+    /// Ends what [`begin_move`](Self::begin_move) began, so that clients are told `MOVED`.
+    pub fn finish_move(&mut self, slot: u16) {
+        let owner = (self.owners[usize::from(slot)] + 1) % NODES;
+        self.owners[usize::from(slot)] = owner;
+        // The new owner must know first, or two nodes would send clients to each other.
+        for offset in 0..NODES {
+            set_slot(&self.nodes[(owner + offset) % NODES], slot, "NODE", &self.nodes[owner]);
+        }
+    }
+
+    fn route(&self, slot: u16) -> (&Redis, &Redis) {
+        let owner = self.owners[usize::from(slot)];
+        (&self.nodes[owner], &self.nodes[(owner + 1) % NODES])
+    }
+}
+
+fn set_slot(node: &Redis, slot: u16, state: &str, other: &Redis) {
+    let id: String = other.query(&["CLUSTER", "MYID"]);
+    node.query::<()>(&["CLUSTER", "SETSLOT", &slot.to_string(), state, &id]);
+}
