@@ -1,0 +1,102 @@
+//! Each operation as a Redis command, and each reply as an answer.
+//!
+//! Scripts are sent whole with `EVAL`. They are short, and a server that has restarted or failed
+//! over then needs no extra round trip to learn them. None starts with `#!lua`, which a full server
+//! would refuse even when it only deletes.
+
+use std::time::Duration;
+
+use larder_store::remote::{Answer, Change, Item, Op};
+use redis::{Cmd, FromRedisValue, RedisResult, Value};
+
+use crate::broadcast;
+use crate::error::unexpected_reply;
+
+const READ: &str = include_str!("scripts/read.lua");
+const APPEND: &str = include_str!("scripts/append.lua");
+const CHANGE: &str = include_str!("scripts/change.lua");
+
+/// The operation without a script, which costs the server several times less, if there is a way.
+pub(crate) fn plain(op: &Op<'_>) -> Option<Cmd> {
+    let mut command;
+    match op {
+        Op::Get(key) => {
+            command = Cmd::with_capacity(2, 3 + key.len());
+            command.arg("GET").arg(key);
+        }
+        Op::GetOrAdd(key, payload) => {
+            command = Cmd::with_capacity(7, 32 + key.len() + payload.bytes.len());
+            command.arg("SET").arg(key).arg(&payload.bytes).arg("NX").arg("GET");
+            if let ttl @ 1.. = millis(payload.ttl) {
+                command.arg("PX").arg(ttl);
+            }
+        }
+        Op::KeepOrAdd(..) | Op::Append(..) | Op::Change(..) => return None,
+    }
+    Some(command)
+}
+
+pub(crate) fn script(op: &Op<'_>, database: i64) -> Cmd {
+    let mut command = redis::cmd("EVAL");
+    let source = match op {
+        Op::Get(_) | Op::GetOrAdd(..) | Op::KeepOrAdd(..) => READ,
+        Op::Append(..) => APPEND,
+        Op::Change(..) => CHANGE,
+    };
+    command.arg(source).arg(1).arg(op.key());
+    match op {
+        Op::Get(_) => &mut command,
+        Op::GetOrAdd(_, new) => command.arg(&new.bytes).arg(millis(new.ttl)),
+        Op::KeepOrAdd(_, new) => command.arg(&new.bytes).arg(millis(new.ttl)).arg("keep"),
+        Op::Append(_, bytes) => command.arg(bytes),
+        Op::Change(_, change) => add_change(&mut command, change, database),
+    };
+    command
+}
+
+fn add_change<'a>(command: &'a mut Cmd, change: &Change<'_>, database: i64) -> &'a mut Cmd {
+    match &change.guard {
+        Some(guard) => command.arg(guard.len).arg(&guard.head),
+        None => command.arg(0).arg(""),
+    };
+    match &change.payload {
+        Some(new) => command.arg(&new.bytes).arg(millis(new.ttl)),
+        None => command.arg("").arg(0),
+    };
+    match change.payload.as_ref().and_then(|new| new.stamp_at) {
+        Some(at) => command.arg(at),
+        None => command.arg(""),
+    };
+    if let Some(news) = &change.broadcast {
+        command.arg(broadcast::channel(news.from, database));
+        command.arg(broadcast::encode(news.from.member(), &news.event));
+    }
+    command
+}
+
+/// A plain read's reply has no time in it, so `now` gives that.
+pub(crate) fn answer(reply: Value, now: Option<Duration>) -> RedisResult<Answer> {
+    match (reply.extract_error()?, now) {
+        (Value::Nil, _) => Ok(Answer::Missing),
+        (Value::Int(1), _) => Ok(Answer::Done),
+        (Value::BulkString(bytes), Some(now)) => Ok(Answer::Found(Item { bytes, now })),
+        (Value::Array(parts), _) => match <[Value; 2]>::try_from(parts) {
+            Ok([Value::BulkString(bytes), now]) => {
+                Ok(Answer::Found(Item { bytes, now: time(now)? }))
+            }
+            _ => Err(unexpected_reply()),
+        },
+        _ => Err(unexpected_reply()),
+    }
+}
+
+pub(crate) fn time(reply: Value) -> RedisResult<Duration> {
+    let (seconds, micros) = <(u64, u64)>::from_redis_value(reply.extract_error()?)?;
+    Ok(Duration::from_secs(seconds).saturating_add(Duration::from_micros(micros)))
+}
+
+/// A TTL rounded up, or zero for none. Redis refuses one that would overflow its clock.
+fn millis(ttl: Duration) -> u64 {
+    let millis = u64::try_from(ttl.as_nanos().div_ceil(1_000_000).max(1));
+    millis.ok().filter(|millis| *millis < 1 << 50).unwrap_or(0)
+}

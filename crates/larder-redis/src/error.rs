@@ -1,0 +1,39 @@
+use std::fmt::Display;
+use std::io;
+
+use larder_store::{StoreError, StoreErrorKind};
+use redis::{ErrorKind, RedisError, ServerErrorKind};
+
+pub(crate) fn store_error(at: impl Display, error: &RedisError) -> StoreError {
+    use ServerErrorKind::{BusyLoading, ClusterDown, MasterDown, TryAgain};
+    let kind = match error.kind() {
+        _ if error.is_timeout() => StoreErrorKind::Timeout,
+        ErrorKind::InvalidClientConfig | ErrorKind::RESP3NotSupported => StoreErrorKind::Config,
+        ErrorKind::Server(BusyLoading | ClusterDown | MasterDown | TryAgain) => {
+            StoreErrorKind::Unavailable
+        }
+        ErrorKind::AuthenticationFailed | ErrorKind::Server(_) | ErrorKind::Extension => {
+            StoreErrorKind::Rejected
+        }
+        ErrorKind::Parse | ErrorKind::UnexpectedReturnType => StoreErrorKind::Data,
+        _ => StoreErrorKind::Unavailable,
+    };
+    StoreError::new(kind, format_args!("{at}: {error}"))
+}
+
+/// Whether a new connection might succeed where this one failed.
+pub(crate) fn needs_new_connection(error: &RedisError) -> bool {
+    // Before Redis 7, an error inside a script loses its code and keeps only the text.
+    (error.is_io_error() && !error.is_timeout())
+        || error.is_unrecoverable_error()
+        || error.code() == Some("READONLY")
+        || error.detail().is_some_and(|detail| detail.contains("READONLY"))
+}
+
+pub(crate) fn timed_out<T>(_: T) -> RedisError {
+    io::Error::from(io::ErrorKind::TimedOut).into()
+}
+
+pub(crate) fn unexpected_reply() -> RedisError {
+    (ErrorKind::UnexpectedReturnType, "unexpected reply").into()
+}

@@ -1,0 +1,19 @@
+local key, len, head, bytes, ttl, stamp_at, channel, message = KEYS[1], unpack(ARGV)
+local size = redis.call('TYPE', key).ok == 'string' and redis.call('STRLEN', key) or 0
+if len ~= '0' and head ~= (size > 0 and redis.call('GETRANGE', key, 0, len - 1) or '') then
+  return false
+end
+local set = {}
+if bytes ~= '' then
+  -- After one write, a full server allows the rest.
+  if #bytes <= size then redis.call('PERSIST', key) end
+  set = ttl == '0' and redis.pcall('SET', key, bytes) or redis.pcall('SET', key, bytes, 'PX', ttl)
+end
+if not set.ok then
+  redis.call('DEL', key)
+elseif stamp_at ~= '' then
+  local now = redis.call('TIME')
+  redis.call('SETRANGE', key, stamp_at, struct.pack('>I8', now[1] * 1e6 + now[2]))
+end
+if channel then redis.call('PUBLISH', channel, message) end
+return set.err and set or 1

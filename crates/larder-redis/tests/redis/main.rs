@@ -1,0 +1,7 @@
+//! The store against real servers.
+
+mod cache;
+mod connecting;
+mod contract;
+mod data;
+mod outages;
