@@ -1,0 +1,93 @@
+use std::fmt;
+use std::sync::Arc;
+
+use futures_util::future::{join_all, try_join_all};
+use larder_store::remote::{Answer, Op, Server};
+use larder_store::{Events, Namespace, StoreError, StoreErrorKind};
+
+use crate::address::Address;
+use crate::pool::Pool;
+
+/// A [`Store`](larder_store::Store) on one or more memcached servers. Clones are cheap, and share
+/// their connections.
+#[derive(Clone)]
+pub struct MemcachedStore {
+    /// Never empty.
+    pools: Arc<[Pool]>,
+}
+
+impl MemcachedStore {
+    /// Connects to the servers at `addresses`, each a `host:port`.
+    ///
+    /// Keys are placed by the text of the addresses, so every process must spell them alike. Their
+    /// order does not matter.
+    ///
+    /// # Errors
+    ///
+    /// If there is no address, one is malformed, or a server does not answer within a few seconds.
+    pub async fn connect(
+        addresses: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Result<Self, StoreError> {
+        let store = Self::connect_lazy(addresses)?;
+        try_join_all(store.pools.iter().map(Pool::greet)).await?;
+        Ok(store)
+    }
+
+    /// As [`connect`](Self::connect), but connects on first use, so that a service can start while
+    /// a server is down. Needs no runtime.
+    ///
+    /// # Errors
+    ///
+    /// If there is no address, or one is malformed.
+    ///
+    /// ```
+    /// let error = larder_memcached::MemcachedStore::connect_lazy(["cache"]).unwrap_err();
+    /// assert!(error.to_string().contains("address 1 has no port"));
+    /// ```
+    pub fn connect_lazy(
+        addresses: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Result<Self, StoreError> {
+        let pools =
+            (1..).zip(addresses).map(|(n, text)| Address::parse(n, text.as_ref()).map(Pool::new));
+        let pools: Arc<[Pool]> = pools.collect::<Result<_, _>>()?;
+        if pools.is_empty() {
+            return Err(StoreError::new(StoreErrorKind::Config, "no memcached address was given"));
+        }
+        Ok(Self { pools })
+    }
+
+    /// The server of a key. While it is down no other stands in, because the key's writes would
+    /// then be undone by its return.
+    fn home(&self, key: &str) -> usize {
+        (0..self.pools.len()).max_by_key(|index| self.pools[*index].address.bid(key)).unwrap_or(0)
+    }
+}
+
+#[doc(hidden)]
+impl Server for MemcachedStore {
+    async fn run(&self, ops: &[Op<'_>]) -> Result<Vec<Answer>, StoreError> {
+        let homes: Vec<_> = ops.iter().map(|op| self.home(op.key())).collect();
+        let mut shares = vec![Vec::new(); self.pools.len()];
+        for (op, home) in ops.iter().zip(&homes) {
+            shares[*home].push(op);
+        }
+        let calls = self.pools.iter().zip(&shares).map(|(pool, share)| async move {
+            if share.is_empty() { Ok(Vec::new()) } else { pool.run(share).await }
+        });
+        // Every call runs to its end, so that one server's failure costs the others no connection.
+        let answers = join_all(calls).await.into_iter().map(|answers| answers.map(Vec::into_iter));
+        let mut answers = answers.collect::<Result<Vec<_>, _>>()?;
+        Ok(homes.into_iter().filter_map(|home| answers[home].next()).collect())
+    }
+
+    fn listen(&self, _: &Namespace) -> Option<Events> {
+        None
+    }
+}
+
+impl fmt::Debug for MemcachedStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let addresses: Vec<_> = self.pools.iter().map(|pool| pool.address.as_str()).collect();
+        f.debug_tuple("MemcachedStore").field(&addresses).finish()
+    }
+}
