@@ -1,0 +1,146 @@
+//! What the expansion of `cached` calls. It is no part of the public API.
+
+use std::borrow::Borrow;
+use std::convert::Infallible;
+use std::hash::Hash;
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+
+use crate::builder::Builder;
+use crate::cache::{Cache, WithoutLoader};
+use crate::engine::{Doubt, Origin};
+use crate::error::Error;
+use crate::sync::{Mutex, lock};
+
+/// How often one call starts over. It is bounded because a runtime that is shutting down abandons
+/// every load at once.
+const MOST_RETRIES: usize = 8;
+
+/// One run of a cached function's body.
+pub type Loading<V, E> = BoxFuture<'static, Result<V, E>>;
+
+/// Builds the cache of `function`. Only `configure` can bring a setting that was not checked when
+/// the function was compiled.
+pub fn build<K, V, E>(
+    builder: Builder<K, V, E>,
+    configure: impl FnOnce(Builder<K, V, E>) -> Builder<K, V, E>,
+    function: &str,
+) -> Cache<K, V, E, WithoutLoader>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    E: Send + Sync + 'static,
+{
+    let built = configure(builder).build_without_loader();
+    built.unwrap_or_else(|error| panic!("the cache of `{function}` cannot be built: {error}"))
+}
+
+/// As [`Cache::get_with`], but a hit does not pay for copying the `skipped` arguments.
+#[inline]
+pub async fn read<K, V, E, Q, S>(
+    cache: &Cache<K, V, E, WithoutLoader>,
+    key: &Q,
+    skipped: impl FnOnce() -> S,
+    load: fn(K, S) -> Loading<V, E>,
+) -> Result<V, Error<E>>
+where
+    K: Borrow<Q> + Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    E: Send + Sync + 'static,
+    Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    S: Send + 'static,
+{
+    let mut doubt = match cache.engine.glance(key) {
+        Ok(value) => return Ok(value),
+        Err(doubt) => doubt,
+    };
+    // Every runtime in the process shares a static, so a call may join a load whose runtime then
+    // ends. It still has its own arguments, and starts over rather than fail for a stranger's sake.
+    let unspent = Arc::new(Mutex::new(Some(skipped())));
+    let mut retries = 0;
+    loop {
+        let offered = Arc::clone(&unspent);
+        let origin = Origin::Given(Box::new(move |key, _| {
+            let skipped = lock(&offered).take();
+            load(key, skipped.expect("arguments are offered to one load at a time"))
+        }));
+        match cache.engine.read(key, doubt, origin).await {
+            Err(Error::Abandoned {}) if retries < MOST_RETRIES && lock(&unspent).is_some() => {
+                (doubt, retries) = (Doubt::Unjudged, retries + 1);
+            }
+            read => return read.map(|reading| reading.value),
+        }
+    }
+}
+
+/// The type that a cached function's body returns, as a `Result` or as a plain value.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is named `Result`, but is not the standard library's",
+    note = "to cache it as a plain value, return it under another name"
+)]
+pub trait Returns<const IS_RESULT: bool> {
+    /// What is cached.
+    type Value;
+    /// What is not.
+    type Error;
+    /// What the function's callers get.
+    type Output;
+
+    /// From the body to the cache.
+    fn into_result(self) -> Result<Self::Value, Self::Error>;
+
+    /// From the cache to the callers of `function`.
+    fn from_read(read: Result<Self::Value, Error<Self::Error>>, function: &str) -> Self::Output;
+}
+
+impl<V, E> Returns<true> for Result<V, E> {
+    type Value = V;
+    type Error = E;
+    type Output = Result<V, Error<E>>;
+
+    fn into_result(self) -> Self {
+        self
+    }
+
+    fn from_read(read: Self::Output, _: &str) -> Self::Output {
+        read
+    }
+}
+
+impl<V> Returns<false> for V {
+    type Value = V;
+    type Error = Infallible;
+    type Output = V;
+
+    fn into_result(self) -> Result<V, Infallible> {
+        Ok(self)
+    }
+
+    #[track_caller]
+    fn from_read(read: Result<V, Error<Infallible>>, function: &str) -> V {
+        match read {
+            Ok(value) => value,
+            Err(error) => panic!("`{function}` has no value to return: {error}"),
+        }
+    }
+}
+
+/// Tells whether `T` is a `Result`. An inherent constant is preferred to a trait's, so
+/// `Probe::<T>::IS_RESULT` falls back on [`Plain`] only for other types.
+#[derive(Debug)]
+pub struct Probe<T>(PhantomData<T>);
+
+impl<V, E> Probe<Result<V, E>> {
+    /// It is.
+    pub const IS_RESULT: bool = true;
+}
+
+/// The other half of [`Probe`].
+pub trait Plain {
+    /// It is not.
+    const IS_RESULT: bool = false;
+}
+
+impl<T> Plain for Probe<T> {}
