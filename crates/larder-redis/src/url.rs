@@ -82,7 +82,7 @@ impl<'a> Url<'a> {
         });
         let credentials = format!("{user}:{password}@");
         let sentinels = Url { credentials: &credentials, path: "", query: "", ..self }.nodes()?;
-        let service = percent_decode_str(service).decode_utf8_lossy();
+        let service = percent_decode_str(service).decode_utf8_lossy().into_owned();
         SentinelClient::build(sentinels, service, Some(master), SentinelServerType::Master)
             .map(Topology::sentinel)
             .map_err(refused)

@@ -52,9 +52,8 @@ async fn a_cluster_is_reached_through_one_node_or_a_configured_client() {
 #[ignore = "needs redis-server; run scripts/test"]
 async fn a_sentinel_service_is_reached_through_a_configured_client_or_with_its_own_password() {
     let group = Sentinel::start();
-    let sentinels = vec![group.sentinel().url()];
-    let client =
-        SentinelClient::build(sentinels, Sentinel::SERVICE, None, SentinelServerType::Master);
+    let (sentinels, service) = (vec![group.sentinel().url()], Sentinel::SERVICE.to_owned());
+    let client = SentinelClient::build(sentinels, service, None, SentinelServerType::Master);
     works(RedisStore::from_sentinel_client(client.unwrap())).await;
 
     let master = group.master();
