@@ -1,0 +1,296 @@
+//! Random settings, operations and clock steps, against a model that keeps everything in a list.
+//!
+//! Loads end only when the history says so, which puts every write inside every kind of load.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use larder::{Eviction, InsertOptions, ManualClock};
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use tokio::sync::oneshot;
+
+use crate::one_load::paused_runtime;
+use crate::origin::*;
+
+#[derive(Clone, Copy, Debug)]
+struct Settings {
+    ttl: u64,
+    stale_for: u64,
+    stale_if_error: u64,
+    capacity: usize,
+    eviction: Eviction,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Op {
+    Get(u32),
+    Cancel(usize),
+    End { load: usize, fails: bool, tagged: bool },
+    Insert { key: u32, tagged: bool },
+    Invalidate(u32),
+    InvalidateTag,
+    Clear,
+    Advance(u64),
+}
+
+/// Jitter makes it from 1.5 to 2 seconds, which is 2 on a clock that moves in whole seconds.
+const BACKOFF: u64 = 2;
+
+#[derive(Clone, Copy)]
+struct Entry {
+    key: u32,
+    value: u32,
+    born: u64,
+    tagged: bool,
+    retry_at: Option<u64>,
+}
+
+#[derive(Clone, Copy)]
+struct Caller {
+    id: usize,
+    may_stand_in: bool,
+    may_retry: bool,
+}
+
+struct Flight {
+    key: u32,
+    is_current: bool,
+    saw_tag: bool,
+    callers: Vec<Caller>,
+}
+
+struct Model {
+    settings: Settings,
+    now: u64,
+    /// The next to be evicted first.
+    entries: Vec<Entry>,
+    flights: Vec<Flight>,
+    answers: HashMap<usize, Option<u32>>,
+}
+
+impl Model {
+    fn live(&self, key: u32) -> Option<Entry> {
+        let Settings { ttl, stale_for, stale_if_error, .. } = self.settings;
+        let is_live = |entry: &&Entry| self.now - entry.born < ttl + stale_for.max(stale_if_error);
+        self.entries.iter().find(|entry| entry.key == key).filter(is_live).copied()
+    }
+
+    fn is_servable(&self, entry: &Entry) -> bool {
+        self.now - entry.born < self.settings.ttl + self.settings.stale_for
+    }
+
+    fn take(&mut self, key: u32) -> Option<Entry> {
+        Some(self.entries.remove(self.entries.iter().position(|entry| entry.key == key)?))
+    }
+
+    fn store(&mut self, key: u32, value: u32, tagged: bool) {
+        self.take(key);
+        self.entries.push(Entry { key, value, born: self.now, tagged, retry_at: None });
+        if self.live(key).is_none() {
+            self.take(key);
+        } else if self.entries.len() > self.settings.capacity {
+            self.entries.remove(0);
+        }
+    }
+
+    fn overtake(&mut self, is_written: impl Fn(u32) -> bool) {
+        self.flights.iter_mut().for_each(|flight| flight.is_current &= !is_written(flight.key));
+        self.entries.retain(|entry| !is_written(entry.key));
+    }
+
+    fn get(&mut self, key: u32, id: usize, is_retry: bool) {
+        if self.settings.eviction == Eviction::Lru && !is_retry {
+            let used = self.take(key);
+            self.entries.extend(used);
+        }
+        let entry = self.live(key);
+        let served = entry.filter(|entry| self.is_servable(entry) || entry.retry_at.is_some());
+        if let Some(entry) = served {
+            self.answers.insert(id, Some(entry.value));
+            if self.now - entry.born < self.settings.ttl || entry.retry_at > Some(self.now) {
+                return;
+            }
+        }
+        let running = self.flights.iter().position(|flight| flight.is_current && flight.key == key);
+        if running.is_none() {
+            self.flights.push(Flight { key, is_current: true, saw_tag: false, callers: vec![] });
+        }
+        if served.is_none() {
+            let caller = Caller {
+                id,
+                may_stand_in: entry.is_some(),
+                may_retry: running.is_some() && !is_retry,
+            };
+            let at = running.unwrap_or(self.flights.len() - 1);
+            self.flights[at].callers.push(caller);
+        }
+    }
+
+    fn end(&mut self, load: usize, value: Option<u32>, tagged: bool) {
+        let Flight { key, is_current, saw_tag, callers } = self.flights.remove(load);
+        let is_beaten = value.is_some() && tagged && saw_tag;
+        match value {
+            _ if !is_current => {}
+            Some(_) if is_beaten => drop(self.take(key)),
+            Some(value) => self.store(key, value, tagged),
+            None => {
+                let is_due = |entry: &&mut Entry| {
+                    entry.key == key && self.now - entry.born >= self.settings.ttl
+                };
+                self.entries
+                    .iter_mut()
+                    .filter(is_due)
+                    .for_each(|entry| entry.retry_at = Some(self.now + BACKOFF));
+            }
+        }
+        for caller in callers {
+            if is_beaten && caller.may_retry {
+                self.get(key, caller.id, true);
+            } else {
+                let stand_in =
+                    self.live(key).filter(|_| caller.may_stand_in).map(|entry| entry.value);
+                self.answers.insert(caller.id, value.or(stand_in));
+            }
+        }
+    }
+}
+
+type Ending = (Option<u32>, bool);
+
+async fn settle() {
+    for _ in 0..8 {
+        tokio::task::yield_now().await;
+    }
+}
+
+async fn run(settings: Settings, ops: Vec<Op>) {
+    let (clock, secs) = (ManualClock::new(), Duration::from_secs);
+    let loads = Arc::new(Mutex::new(Vec::<(u32, oneshot::Sender<Ending>)>::new()));
+    let for_loader = Arc::clone(&loads);
+    let cache = Cache::auto_fetch(settings.capacity, secs(settings.ttl))
+        .stale_for(secs(settings.stale_for))
+        .stale_if_error(secs(settings.stale_if_error))
+        .eviction(settings.eviction)
+        .backoff(secs(BACKOFF), secs(BACKOFF))
+        .clock(clock.clone())
+        .build_with_context(move |key, load: Load| {
+            let (end, ending) = oneshot::channel();
+            for_loader.lock().unwrap().push((key, end));
+            async move {
+                let (value, tagged) = ending.await.unwrap();
+                tagged.then(|| load.tag("t"));
+                value.ok_or_else(String::new)
+            }
+        })
+        .unwrap();
+    let mut model =
+        Model { settings, now: 0, entries: vec![], flights: vec![], answers: HashMap::new() };
+    let mut callers = Vec::new();
+
+    for (step, op) in ops.into_iter().enumerate() {
+        let value = step as u32;
+        match op {
+            Op::Get(key) => {
+                callers.push((step, spawn_get(&cache, key)));
+                model.get(key, step, false);
+            }
+            Op::Cancel(at) if at < callers.len() => {
+                let (id, caller) = callers.remove(at);
+                caller.abort();
+                model
+                    .flights
+                    .iter_mut()
+                    .for_each(|flight| flight.callers.retain(|caller| caller.id != id));
+            }
+            Op::End { load, fails, tagged } if load < model.flights.len() => {
+                let value = (!fails).then_some(value);
+                loads.lock().unwrap().remove(load).1.send((value, tagged)).unwrap();
+                model.end(load, value, tagged);
+            }
+            Op::Cancel(_) | Op::End { .. } => {}
+            Op::Insert { key, tagged } => {
+                let options = InsertOptions::new().tag(if tagged { "t" } else { "other" });
+                cache.insert_with(key, value, options).await.unwrap();
+                model.overtake(|written| written == key);
+                model.store(key, value, tagged);
+            }
+            Op::Invalidate(key) => {
+                assert_eq!(cache.invalidate(&key).await.unwrap(), model.take(key).is_some());
+                model.overtake(|written| written == key);
+            }
+            Op::InvalidateTag => {
+                cache.invalidate_tag("t").await.unwrap();
+                let tagged: Vec<_> =
+                    model.entries.iter().filter(|e| e.tagged).map(|e| e.key).collect();
+                model.overtake(|key| tagged.contains(&key));
+                model.flights.iter_mut().for_each(|flight| flight.saw_tag = true);
+            }
+            Op::Clear => {
+                cache.clear().await.unwrap();
+                model.overtake(|_| true);
+                model.flights.iter_mut().for_each(|flight| flight.saw_tag = true);
+            }
+            Op::Advance(by) => {
+                clock.advance(secs(by));
+                model.now += by;
+            }
+        }
+        settle().await;
+
+        let mut answers = HashMap::new();
+        for (id, caller) in callers.extract_if(.., |(_, caller)| caller.is_finished()) {
+            answers.insert(id, caller.await.unwrap().ok());
+        }
+        assert_eq!(answers, std::mem::take(&mut model.answers), "step {step}");
+        let loading: Vec<_> = loads.lock().unwrap().iter().map(|(key, _)| *key).collect();
+        assert_eq!(
+            loading,
+            model.flights.iter().map(|flight| flight.key).collect::<Vec<_>>(),
+            "step {step}"
+        );
+        let servable = model.entries.iter().filter(|entry| model.is_servable(entry));
+        assert_eq!(
+            cache.values(),
+            servable.map(|entry| entry.value).collect::<Vec<_>>(),
+            "step {step}"
+        );
+        assert_eq!((cache.len(), cache.loads_in_flight()), (model.entries.len(), loading.len()));
+    }
+}
+
+fn settings() -> impl Strategy<Value = Settings> {
+    let eviction = prop::sample::select(&[Eviction::Fifo, Eviction::Lru][..]);
+    (0..4u64, 0..4u64, 0..8u64, 1..5usize, eviction).prop_map(
+        |(ttl, stale_for, stale_if_error, capacity, eviction)| Settings {
+            ttl,
+            stale_for,
+            stale_if_error,
+            capacity,
+            eviction,
+        },
+    )
+}
+
+fn op() -> impl Strategy<Value = Op> {
+    prop_oneof![
+        12 => (0..3u32).prop_map(Op::Get),
+        1 => (0..3usize).prop_map(Op::Cancel),
+        8 => (0..2usize, any::<bool>(), any::<bool>()).prop_map(|(load, fails, tagged)| Op::End { load, fails, tagged }),
+        2 => (0..3u32, any::<bool>()).prop_map(|(key, tagged)| Op::Insert { key, tagged }),
+        1 => (0..3u32).prop_map(Op::Invalidate),
+        1 => Just(Op::InvalidateTag),
+        1 => Just(Op::Clear),
+        5 => (1..3u64).prop_map(Op::Advance),
+    ]
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn any_history_agrees_with_the_model(settings in settings(), ops in prop::collection::vec(op(), 1..120)) {
+        paused_runtime().block_on(run(settings, ops));
+    }
+}

@@ -1,0 +1,18 @@
+//! A cache in one process, in paused time.
+
+mod ageing;
+mod batches;
+mod failure;
+mod histories;
+mod limits;
+mod memory;
+mod nesting;
+mod observing;
+mod one_load;
+#[path = "../origin/mod.rs"]
+mod origin;
+mod sampling;
+mod settings;
+mod tags;
+mod users_code;
+mod writes_win;

@@ -1,0 +1,96 @@
+//! Loaders that read their own cache, or another.
+
+use std::sync::{Arc, OnceLock};
+
+use futures_util::future::join_all;
+use larder::Error;
+use tokio::time::Instant;
+
+use crate::origin::*;
+
+/// Each key's value is one more than that of the key that `next` names.
+pub(crate) fn chained(
+    builder: larder::Builder<u32, u32, String>,
+    delay: u64,
+    next: fn(u32) -> Option<u32>,
+) -> Cache {
+    let loader = move |key, load: Load| async move {
+        if delay > 0 {
+            pass(delay).await;
+        }
+        let Some(next) = next(key) else { return Ok(0) };
+        Ok(load.cache().get(&next).await.map_err(|error| error.to_string())? + 1)
+    };
+    builder.build_with_context(loader).unwrap()
+}
+
+fn is_cycle(result: Result<u32, Error<String>>) -> bool {
+    result.is_err_and(|error| error.to_string().starts_with("cycle"))
+}
+
+#[tokio::test(start_paused = true)]
+async fn loads_nest_fifty_thousand_deep() {
+    let cache = chained(Cache::pull_through(), 0, |key| key.checked_sub(1));
+    assert_eq!((get(&cache, 50_000).await, cache.len()), (50_000, 50_001));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_loader_that_needs_its_own_key_gets_an_error_at_once() {
+    let rings: [fn(u32) -> Option<u32>; 2] = [Some, |key| Some((key + 1) % 100)];
+    for (ring, is_enabled) in rings.into_iter().flat_map(|ring| [(ring, true), (ring, false)]) {
+        let (cache, start) = (chained(Cache::pull_through(), 0, ring), Instant::now());
+        if !is_enabled {
+            cache.disable();
+        }
+        assert!(is_cycle(cache.get(&0).await) && is_cycle(cache.refresh(&0).await));
+        assert_eq!((start.elapsed(), cache.loads_in_flight()), (ms(0), 0));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn loads_that_began_apart_and_need_each_other_get_an_error_at_once() {
+    let (cache, start) =
+        (chained(Cache::pull_through(), 5, |key| Some((key + 1) % 3)), Instant::now());
+    assert!(
+        join_all([cache.get(&0), cache.get(&1), cache.get(&2)]).await.into_iter().all(is_cycle)
+    );
+    assert_eq!(start.elapsed(), ms(5));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cycle_through_another_cache_is_found() {
+    let first = Arc::new(OnceLock::<Cache>::new());
+    let through = |other: Arc<OnceLock<Cache>>| {
+        let loader = move |key| {
+            let other = other.get().unwrap().clone();
+            async move { other.get(&key).await.map_err(|error| error.to_string()) }
+        };
+        Cache::pull_through().build(loader).unwrap()
+    };
+    let second = Arc::new(OnceLock::from(through(Arc::clone(&first))));
+    assert!(is_cycle(first.get_or_init(|| through(second)).get(&1).await));
+}
+
+#[tokio::test(start_paused = true)]
+async fn loads_that_need_the_same_key_are_no_cycle() {
+    let cache = chained(Cache::pull_through(), 5, |key| (key > 0).then_some(key / 4));
+    assert_eq!(join_all([20, 21, 5, 1].map(|key| get(&cache, key))).await, [3, 3, 2, 1]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_loader_may_seed_its_own_key_and_then_get_it() {
+    let loader = |key, load: Load| async move {
+        load.insert_many((0..5).map(|key| (key, key * 2)));
+        Ok(load.cache().get(&key).await.unwrap())
+    };
+    let cache = Cache::pull_through().build_with_context(loader).unwrap();
+    assert_eq!((get(&cache, 3).await, cache.len()), (6, 5));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_loader_that_refreshes_its_own_key_gets_an_error() {
+    let loader = |key, load: Load| async move {
+        load.cache().refresh(&key).await.map_err(|e| e.to_string())
+    };
+    assert!(is_cycle(Cache::pull_through().build_with_context(loader).unwrap().get(&1).await));
+}

@@ -1,0 +1,79 @@
+//! Invalidation by tag.
+
+use futures_util::FutureExt;
+use larder::InsertOptions;
+use tokio::time::Instant;
+
+use crate::origin::*;
+
+fn tag_by_parity(key: u32, _: u32, load: &Load) {
+    load.tag(if key.is_multiple_of(2) { "even" } else { "odd" });
+    load.tag(String::from("all"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_tag_takes_all_its_entries_at_once_and_no_others() {
+    let origin = Origin::default();
+    let cache = origin.behind_then(Cache::pull_through(), tag_by_parity);
+    cache.get_many(0..5_000).await.unwrap();
+    cache.insert(0, 7).await.unwrap();
+    cache.invalidate_tag("even").now_or_never().unwrap().unwrap();
+    assert!(cache.len() > 4_000, "the caller did not wait for them to be freed");
+    assert_eq!((cache.values().len(), cache.peek(&0)), (2_501, Some(7)));
+
+    origin.set(4_998, 1);
+    assert_eq!(get(&cache, 4_998).await, 1);
+    pass(1).await;
+    assert_eq!((cache.len(), cache.peek(&4_998)), (2_502, Some(1)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_tag_beats_a_load_that_names_it_only_afterwards_and_spares_the_others() {
+    let origin = Origin::taking(50);
+    let cache = origin.behind_then(Cache::pull_through(), tag_by_parity);
+    let early = [1, 2, 4].map(|key| spawn_get(&cache, key));
+    pass(10).await;
+    origin.set(2, 1);
+    cache.invalidate_tag("even").await.unwrap();
+    assert_eq!(tokio::join!(get(&cache, 1), get(&cache, 2)), (0, 1));
+    assert_eq!((origin.loads(), cache.contains(&1), cache.contains(&4)), (4, true, false));
+    assert!(early.iter().all(|caller| caller.is_finished()));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_load_that_has_named_the_tag_is_overtaken_at_once() {
+    let cache = Origin::taking(5).behind(Cache::pull_through());
+    let slow = cache.get_with_context(&1, |_, load| async move {
+        load.tag("t");
+        pass(1_000).await;
+        load.insert_many([(2, 7)]);
+        Ok(7)
+    });
+    assert!(slow.now_or_never().is_none());
+    cache.invalidate_tag("t").await.unwrap();
+    let start = Instant::now();
+    assert_eq!((get(&cache, 1).await, start.elapsed()), (0, ms(5)));
+    cache.wait_for_loads().await;
+    assert_eq!(cache.values(), [0]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_value_whose_tag_was_invalidated_neither_stands_in_nor_comes_back_as_previous() {
+    let loader = |key, load: Load| async move {
+        let previous = load.previous();
+        pass(50).await;
+        previous.filter(|_| key % 2 == 0).ok_or("down".to_owned())
+    };
+    let cache = Cache::pull_through()
+        .ttl(ms(10))
+        .stale_if_error(ms(999))
+        .build_with_context(loader)
+        .unwrap();
+    for key in 0..1_000 {
+        cache.insert_with(key, 7, InsertOptions::new().tag("t")).await.unwrap();
+    }
+    pass(10).await;
+    let invalidate = pass(5).then(|()| cache.invalidate_tag("t"));
+    assert!(tokio::join!(cache.get(&999), cache.get(&998), invalidate).0.is_err());
+    assert!(cache.is_empty());
+}

@@ -1,0 +1,99 @@
+//! Promise 7: users' code runs outside every lock, may call the cache, and may panic.
+
+use std::sync::{Arc, OnceLock};
+
+use larder::{Error, InsertOptions, Verdict};
+
+use crate::origin::*;
+
+type Handle = Arc<OnceLock<larder::Cache<u32, Arc<Meddler>, String>>>;
+
+/// Takes every gate, the store's write lock and the register's.
+fn meddle(handle: &Handle) {
+    if let Some(cache) = handle.get() {
+        assert!(cache.len() + cache.loads_in_flight() + cache.values().len() < 99);
+        (1_000..1_300).for_each(|key| _ = cache.invalidate_local(&key));
+    }
+}
+
+struct Meddler(Handle, bool);
+
+impl Drop for Meddler {
+    fn drop(&mut self) {
+        meddle(&self.0);
+        assert!(!self.1, "a destructor panics");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn callbacks_and_destructors_may_call_the_cache_and_panic() {
+    for panics in [false, true] {
+        let (handle, (calls, log)) = (Handle::default(), Log::new());
+        let hook = |name: &'static str| {
+            let (handle, log) = (Arc::clone(&handle), log.clone());
+            move || {
+                meddle(&handle);
+                log(name);
+                assert!(!panics || name == "weigher", "a callback panics");
+            }
+        };
+        let [weigh, refreshed, removed, failed] =
+            ["weigher", "refresh", "removal", "error"].map(hook);
+        let for_loader = Arc::clone(&handle);
+        let cache = larder::Cache::stale_while_revalidate()
+            .ttl(ms(100))
+            .capacity(3)
+            .max_weight(99, move |_, _| (weigh(), 1).1)
+            .on_refresh(move |_, _| refreshed())
+            .on_removal(move |_, _, _| removed())
+            .on_background_error(move |_, _| failed())
+            .build_with_context(move |key, load: larder::Load<_, _, _>| {
+                load.tag("loaded");
+                let value = || Arc::new(Meddler(Arc::clone(&for_loader), false));
+                std::future::ready((key != 9).then(value).ok_or("down".to_owned()))
+            });
+        let cache = handle.get_or_init(|| cache.unwrap());
+        let value = || Arc::new(Meddler(Arc::clone(&handle), panics));
+
+        for key in [1, 1, 2, 3, 4, 9] {
+            cache.insert_with(key, value(), InsertOptions::new().tag("inserted")).await.unwrap();
+        }
+        pass(100).await;
+        drop(cache.get_many([5, 9]).await.unwrap());
+        cache.wait_for_loads().await;
+        cache.invalidate_tag("inserted").await.unwrap();
+        cache.insert_local(1, value());
+        cache.disable();
+        cache.insert_local(1, value());
+        cache.enable();
+        cache.insert_local(2, value());
+        pass(2_000).await;
+
+        assert_eq!((cache.len(), cache.loads_in_flight()), (0, 0));
+        let calls = calls.take();
+        let count = |name| calls.iter().filter(|&&call| call == name).count();
+        assert_eq!(["refresh", "removal", "error"].map(count), [1, 9, 1]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_weigher_that_panics_fails_only_that_load() {
+    let cache =
+        Origin::taking(5).behind(Cache::pull_through().max_weight(9, |&key, _| (1 / key).into()));
+    assert!(matches!(cache.get(&0).await, Err(Error::Panicked { .. })));
+    assert_eq!((get(&cache, 1).await, cache.loads_in_flight()), (0, 0));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_sampler_may_read_the_key_that_it_samples() {
+    let handle = Arc::new(OnceLock::<Cache>::new());
+    let for_sampler = Arc::clone(&handle);
+    let sampler = move |key, value| {
+        let cache = for_sampler.get().unwrap().clone();
+        async move { Ok(if get(&cache, key).await == value { Verdict::Keep } else { Verdict::Expire }) }
+    };
+    let cache = handle
+        .get_or_init(|| Origin::default().behind(Cache::pull_through().sample_every(1, sampler)));
+    cache.insert_local(1, 7);
+    assert_eq!(get(cache, 1).await, 7);
+}
