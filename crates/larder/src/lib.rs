@@ -10,6 +10,9 @@ mod context;
 mod cycle;
 mod engine;
 mod error;
+#[cfg(feature = "macros")]
+#[doc(hidden)]
+pub mod expansion;
 mod flight;
 mod hooks;
 mod journal;
@@ -29,11 +32,19 @@ mod stats;
 mod stored;
 mod sync;
 mod timeline;
+#[cfg(feature = "tower")]
+pub mod tower;
 mod trace;
 
 pub use larder_clock::{Clock, ManualClock};
 pub use larder_fifo::Eviction;
 pub use larder_freshness::State;
+#[cfg(feature = "macros")]
+pub use larder_macros::cached;
+#[cfg(feature = "memcached")]
+pub use larder_memcached as memcached;
+#[cfg(feature = "redis")]
+pub use larder_redis as redis;
 #[cfg(feature = "shared")]
 pub use larder_store as store;
 pub use larder_store::{StoreError, StoreErrorKind};
