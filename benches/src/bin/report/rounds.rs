@@ -1,0 +1,81 @@
+//! Taking turns, so that whatever else the machine is doing falls on every entrant alike.
+
+use std::array;
+use std::ops::Index;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Rounds(pub(crate) usize);
+
+/// A result for each entrant, in the order in which they were entered.
+pub(crate) struct Standings<E, T>(Vec<(E, T)>);
+
+impl Rounds {
+    /// Measures every entrant once in each round, and takes each one's median.
+    pub(crate) fn median<E: Copy>(
+        self,
+        title: &str,
+        entrants: &[E],
+        mut measure: impl FnMut(E) -> f64,
+    ) -> Standings<E, f64> {
+        let Standings(results) = self.medians(title, entrants, |entrant| [measure(entrant)]);
+        Standings(results.into_iter().map(|(entrant, [median])| (entrant, median)).collect())
+    }
+
+    /// The same, for a measurement that gives several figures.
+    pub(crate) fn medians<E: Copy, const N: usize>(
+        self,
+        title: &str,
+        entrants: &[E],
+        mut measure: impl FnMut(E) -> [f64; N],
+    ) -> Standings<E, [f64; N]> {
+        eprint!("  {title} ");
+        let mut samples = vec![Vec::new(); entrants.len()];
+        for round in 0..self.0 {
+            // A different entrant goes first each time.
+            for turn in (0..entrants.len()).map(|turn| (turn + round) % entrants.len()) {
+                samples[turn].push(measure(entrants[turn]));
+            }
+            eprint!(".");
+        }
+        eprintln!();
+        let medians = samples.iter().map(|samples| {
+            array::from_fn(|figure| median(samples.iter().map(|sample| sample[figure]).collect()))
+        });
+        Standings(entrants.iter().copied().zip(medians).collect())
+    }
+}
+
+fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2].midpoint(values[(values.len() - 1) / 2])
+}
+
+impl<E: Copy, T: Copy> Standings<E, T> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (E, T)> {
+        self.0.iter().copied()
+    }
+}
+
+impl<E: PartialEq, T> Index<E> for Standings<E, T> {
+    type Output = T;
+
+    fn index(&self, entrant: E) -> &T {
+        &self.0.iter().find(|result| result.0 == entrant).expect("it was entered").1
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn entrants_take_turns_and_one_bad_round_does_not_count() {
+        let mut order = String::new();
+        let standings = Rounds(3).median("", &['a', 'b'], |entrant| {
+            order.push(entrant);
+            if order.len() == 1 { 1e9 } else { order.len() as f64 }
+        });
+        assert_eq!(order, "abbaab");
+        assert_eq!((standings['a'], standings['b']), (5.0, 3.0));
+    }
+}

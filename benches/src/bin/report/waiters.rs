@@ -1,0 +1,44 @@
+//! Many callers waiting for one load.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use anyhow::Result;
+use larder_benches::contender::{Bounds, Contender};
+use larder_benches::crew::Crew;
+use larder_benches::origin::Suspending;
+use larder_benches::table::{Table, count, figure};
+use tokio::task::JoinSet;
+
+use crate::Plan;
+use crate::findings::Findings;
+
+const WAITERS: usize = 10_000;
+
+pub(crate) fn section(plan: &Plan) -> Result<Findings> {
+    let title = format!("{} waiters", count(WAITERS as u64));
+    let results = plan.rounds(9).medians(&title, &Contender::FIELD, stampede);
+    let mut table = Table::new(&[&title], ["ms until all are served", "Loads"]);
+    for (contender, [millis, loads]) in results.iter() {
+        table.row(&[contender.name()], [figure(millis), loads.to_string()]);
+    }
+    Ok(Findings::new(table, []))
+}
+
+/// The load yields to the back of the one run queue, so every caller arrives before it ends.
+fn stampede(contender: Contender) -> [f64; 2] {
+    let cache = contender.build::<Suspending>(Bounds::of(WAITERS));
+    let lap = Crew::new(1).run(|_| {
+        let (cache, arrived) = (Arc::clone(&cache), Arc::new(AtomicUsize::new(0)));
+        let caller = move |_| {
+            let (cache, arrived) = (Arc::clone(&cache), Arc::clone(&arrived));
+            async move {
+                arrived.fetch_add(1, Relaxed);
+                cache.get_each(&[0]).await;
+                assert_eq!(arrived.load(Relaxed), WAITERS, "every caller must have had to wait");
+            }
+        };
+        async move { (0..WAITERS).map(caller).collect::<JoinSet<_>>().join_all().await }
+    });
+    [lap.elapsed.as_secs_f64() * 1e3, lap.loads as f64]
+}

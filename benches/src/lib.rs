@@ -1,0 +1,13 @@
+//! The caches, workloads and traces that larder's benchmarks and programs share.
+
+pub mod contender;
+pub mod crew;
+pub mod keyed_lock;
+pub mod optimum;
+pub mod origin;
+pub mod page;
+pub mod peer;
+pub mod replay;
+pub mod table;
+pub mod trace;
+pub mod workload;
