@@ -6,6 +6,8 @@ mod envelope;
 mod fetch;
 mod fill;
 mod fleet;
+#[cfg(test)]
+mod format_tests;
 mod key;
 mod link;
 mod listen;

@@ -1,0 +1,12 @@
+//! Several caches on one store. Those that need separate processes are in `larder-soak`.
+#![cfg(feature = "shared")]
+
+mod faulty;
+#[path = "../origin/mod.rs"]
+mod origin;
+mod outages;
+#[cfg(all(feature = "redis", feature = "memcached"))]
+mod servers;
+mod sharing;
+mod values;
+mod writes;

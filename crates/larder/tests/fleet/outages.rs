@@ -1,0 +1,89 @@
+//! A store that is down or frozen.
+
+use futures_util::future::join_all;
+use tokio::time::Instant;
+
+use crate::faulty::*;
+use crate::origin::*;
+use crate::writes::{WRITES, write};
+
+#[tokio::test(start_paused = true)]
+async fn a_frozen_store_costs_three_timeouts_and_is_in_use_again_soon_after_its_return() {
+    let Pair { origin, a, b, to_a, errors, .. } =
+        Setup { builder: || Cache::pull_through().record_stats(), ..USUAL }.pair(0);
+    to_a.faults().is_frozen = true;
+    for (key, cost) in (0..).zip([500, 500, 500, 0, 0, 0]) {
+        let start = Instant::now();
+        join_all((0..10).map(|_| get(&a, key))).await;
+        assert_eq!(start.elapsed(), ms(cost));
+        pass(700).await;
+    }
+    assert_eq!((origin.loads(), a.stats().unwrap().store_errors), (6, 6));
+    assert!(errors.take()[0].contains("store_timeout (500ms)"));
+
+    b.insert(9, 7).await.unwrap();
+    to_a.faults().is_frozen = false;
+    pass(1_000).await;
+    assert_eq!(get(&a, 9).await, 7);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_store_that_fails_during_a_load_does_not_fail_the_read() {
+    let Pair { a, to_a, errors, .. } = USUAL.pair(100);
+    let caller = spawn_get(&a, 1);
+    pass(10).await;
+    to_a.faults().is_down = true;
+    assert_eq!((caller.await.unwrap().unwrap(), a.peek(&1), errors.take().len()), (0, Some(0), 1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_failed_write_holds_here_at_once_and_everywhere_after_the_store_returns() {
+    for (kind, outage) in WRITES.into_iter().flat_map(|kind| [(kind, 0), (kind, 60_000)]) {
+        let Pair { origin, a, b, to_a, .. } = USUAL.pair(0);
+        tokio::join!(get(&a, 1), get(&b, 1));
+        to_a.faults().is_down = true;
+        assert!(!write(kind, &origin, &a, 1).await);
+        assert_eq!(get(&a, 1).await, 1, "{kind}");
+        pass(outage).await;
+        to_a.faults().is_down = false;
+        a.invalidate_local(&1);
+        assert_eq!(get(&a, 1).await, 1, "{kind}: the old value is not read back");
+        pass(1_000).await;
+        assert_eq!(get(&b, 1).await, 1, "{kind}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn too_many_failed_writes_become_one_clear() {
+    let Pair { a, b, to_a, .. } = USUAL.pair(0);
+    b.insert_many([(0, 7), (99_999, 7)]).await.unwrap();
+    to_a.faults().is_down = true;
+    for key in 0..10_001 {
+        a.invalidate(&key).await.unwrap_err();
+    }
+    to_a.take_calls();
+    to_a.faults().is_down = false;
+    pass(5_000).await;
+    assert_eq!((to_a.take_calls(), b.len()), (vec!["get", "clear"], 0));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_write_that_succeeds_is_not_undone_by_the_retry_of_an_earlier_one() {
+    let Pair { a, b, to_a, .. } = USUAL.pair(0);
+    to_a.faults().is_down = true;
+    a.invalidate(&1).await.unwrap_err();
+    to_a.faults().is_down = false;
+    a.insert(1, 7).await.unwrap();
+    pass(5_000).await;
+    assert_eq!(get(&b, 1).await, 7);
+}
+
+#[tokio::test(start_paused = true)]
+async fn dropping_a_cache_in_an_outage_ends_its_tasks() {
+    let pair = USUAL.pair(0);
+    pair.to_a.faults().is_down = true;
+    pair.a.clear().await.unwrap_err();
+    drop(pair);
+    pass(1).await;
+    assert_eq!(tokio::runtime::Handle::current().metrics().num_alive_tasks(), 0);
+}
