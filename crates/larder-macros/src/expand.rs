@@ -34,7 +34,7 @@ impl Expansion<'_> {
     /// Has the user's name, visibility and attributes.
     fn reader(&self) -> ItemFn {
         let (larder, accessor) = (&self.settings.larder, self.accessor_name());
-        let Output { returns, public, .. } = &self.output;
+        let Output { returns, value, public, .. } = &self.output;
         let key = match self.keyed[..] {
             [only] => only.look_up(),
             _ => {
@@ -43,6 +43,7 @@ impl Expansion<'_> {
             }
         };
         let (skipped, load, path) = (pack(&self.skipped, Argument::own), self.load(), self.path());
+        let key_parts = self.keyed.iter().map(|argument| argument.owned_type());
         let read = Ident::new("read", Span::mixed_site());
         let inputs =
             self.function.arguments.iter().map(|Argument { name, ty, .. }| quote!(#name: #ty));
@@ -52,6 +53,8 @@ impl Expansion<'_> {
         reader.sig.output = parse_quote!(-> #public);
         reader.block.stmts = parse_quote! {
             #load
+            #(#larder::expansion::check_key::<#key_parts>();)*
+            #larder::expansion::check_value::<#value>();
             let #read =
                 #larder::expansion::read(#accessor(), #key, move || #skipped, __larder_load).await;
             #returns::from_read(#read, #path)
@@ -117,7 +120,9 @@ impl Expansion<'_> {
     }
 
     fn accessor_name(&self) -> Ident {
-        format_ident!("{}_cache", self.function.item.sig.ident)
+        // Marked as the macro's own, so that lints on the user's name do not fire a second time.
+        let name = &self.function.item.sig.ident;
+        format_ident!("{}_cache", name, span = Span::call_site().located_at(name.span()))
     }
 
     /// The function's path as a string, for the cache's default name and for panics.

@@ -10,8 +10,100 @@ mod types;
 
 use proc_macro::TokenStream;
 
-// The documentation is on larder's re-export, where its examples can run and its links resolve.
-/// Needs larder's `macros` feature.
+/// Puts a cache in front of an async function. Its arguments are the key, and its body is the
+/// loader: callers with one key share one run, which outlives them.
+///
+/// ```
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # #[derive(Clone)] struct Pool;
+/// # impl Pool {
+/// #     async fn name_of(&self, id: u64) -> std::io::Result<String> { Ok(format!("user {id}")) }
+/// # }
+/// # let pool = Pool;
+/// #[larder::cached(ttl = "30s", stale_for = "5m", capacity = 1000, skip(pool))]
+/// async fn user_name(pool: &Pool, id: u64) -> std::io::Result<String> {
+///     pool.name_of(id).await
+/// }
+///
+/// assert_eq!(user_name(&pool, 7).await?, "user 7");
+/// assert!(user_name_cache().invalidate(&7).await?);
+/// # Ok(()) }
+/// ```
+///
+/// Beside a function `f` comes `f_cache()`, with the same visibility, which returns its
+/// `&'static Cache<K, V, E, WithoutLoader>`. So `f` has to be a free function, and not generic.
+///
+/// # Settings
+///
+/// With none, values are kept for ever and without bound, as by `Cache::pull_through`. All but
+/// the last three rows call the `Builder` method of the same name.
+///
+/// | Setting | Value |
+/// |---|---|
+/// | `ttl`, `stale_for`, `wait_before_stale`, `stale_if_error`, `expire_after_idle`, `load_timeout` | `"250ms"`, `"1h 30m"`, `"never"`, or a `Duration`. The units are `ns`, `us`, `ms`, `s`, `m`, `h` and `d`. |
+/// | `capacity`, `max_concurrent_loads` | A constant, at least 1 |
+/// | `refresh_ahead`, `ttl_jitter` | A constant from 0 to 1 |
+/// | `eviction`, `clock`, `name` | An expression. The default name is the function's path. |
+/// | `record_stats`, `report_metrics`, `trace_keys` | None |
+/// | `skip(a, b)` | The arguments to leave out of the key |
+/// | `configure` | A function from `Builder` to `Builder`, applied last: for callbacks, a weigher or a shared store. A `ConfigError` from it is a panic when the cache is first used. |
+/// | `crate` | The path to larder, if it is not `::larder` |
+///
+/// # Arguments
+///
+/// The key is `()` with no arguments, the argument itself with one, and otherwise a tuple. Since a
+/// run may outlive its caller, `&T` is kept as its `ToOwned` form, and so is the `T` of
+/// `Option<&T>`. A hit on a key that is one reference copies nothing, but a tuple is built on
+/// every call.
+///
+/// A skipped argument is used only if its call begins a run, and a skipped reference is not
+/// copied on a fresh hit. It must not change the result: every caller with that key gets the value.
+///
+/// ```
+/// # #[tokio::main] async fn main() {
+/// #[larder::cached]
+/// async fn repeat(word: &str, times: usize) -> String {
+///     word.repeat(times)
+/// }
+///
+/// assert_eq!(repeat("ho", 3).await, "hohoho");
+/// assert!(repeat_cache().contains(&("ho".to_owned(), 3)));
+/// # }
+/// ```
+///
+/// # Results
+///
+/// | The body returns | Callers get | What is cached |
+/// |---|---|---|
+/// | `Result<V, E>`, or an alias whose name ends in `Result` | `Result<V, larder::Error<E>>` | `Ok` values |
+/// | any other `V` | `V` | every value, `None` too |
+///
+/// Callers share one error, so `E` need not be `Clone`. A function that returns no `Result`
+/// cannot report a failure, so its callers panic if the body panics, needs its own key, runs past
+/// `load_timeout` (60 seconds by default) or has no tokio runtime. Return `Result<V, Infallible>`
+/// to handle those.
+///
+/// Recursion needs no `Box::pin`:
+///
+/// ```
+/// # #[tokio::main] async fn main() {
+/// #[larder::cached]
+/// async fn fibonacci(n: u32) -> u64 {
+///     if n < 2 { n.into() } else { fibonacci(n - 1).await + fibonacci(n - 2).await }
+/// }
+///
+/// assert_eq!(fibonacci(80).await, 23_416_728_348_467_685);
+/// # }
+/// ```
+///
+/// # Runtimes and tests
+///
+/// The cache is a `static`, built at its first use and shared by every runtime. A caller that
+/// waits for a run on a runtime that ends starts over on its own.
+///
+/// If that first use is under paused tokio time, values age by that runtime's clock for good, and
+/// stop ageing when it ends. So when several tests in one binary need the function's values to
+/// age, give it a `clock`, such as a `ManualClock` in a `LazyLock`.
 #[proc_macro_attribute]
 pub fn cached(settings: TokenStream, item: TokenStream) -> TokenStream {
     match expand::cached(settings.into(), item.clone().into()) {

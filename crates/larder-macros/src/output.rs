@@ -61,7 +61,7 @@ impl Output {
             value: quote!(#ty),
             error: quote!(::core::convert::Infallible),
             public: quote!(#ty),
-            check: Some(quote!(const _: () = { let true = !#is_result else { #fail }; };)),
+            check: Some(quote!(const _: () = if const #is_result { #fail };)),
         }
     }
 }

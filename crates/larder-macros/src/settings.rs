@@ -7,7 +7,7 @@ use quote::{ToTokens, quote, quote_spanned};
 use syn::meta::ParseNestedMeta;
 use syn::parse::Parser;
 use syn::spanned::Spanned;
-use syn::{Error, Expr, ExprLit, Ident, Lit, Path, Result, Token, parse_quote};
+use syn::{Error, Expr, ExprLit, ExprUnary, Ident, Lit, Path, Result, Token, UnOp, parse_quote};
 
 use crate::duration;
 
@@ -119,6 +119,9 @@ impl Settings {
         match literal(&value) {
             Some(Lit::Int(count)) if count.base10_parse::<u128>().is_ok_and(|n| n > 0) => {}
             Some(_) => return Err(refuse(name, &value, allowed)),
+            None if matches!(value, Expr::Unary(ExprUnary { op: UnOp::Neg(_), .. })) => {
+                return Err(refuse(name, &value, allowed));
+            }
             None => self.check(name, &value, quote!(usize), quote!(1..), allowed),
         }
         self.call(name, value);
@@ -200,6 +203,7 @@ fn literal(value: &Expr) -> Option<&Lit> {
 }
 
 fn refuse(name: &Ident, value: &Expr, allowed: impl Display) -> Error {
-    let text = value.to_token_stream();
+    let text = value.to_token_stream().to_string();
+    let text = text.strip_prefix("- ").map_or(text.clone(), |number| format!("-{number}"));
     Error::new_spanned(value, format!("`{name}` is {text}, but must be {allowed}"))
 }

@@ -75,6 +75,34 @@ where
     }
 }
 
+/// Fails to compile at the argument that is at fault, which the bounds of [`read`] cannot do.
+pub fn check_key<K: KeyPart>() {}
+
+/// As [`check_key`], for the return type.
+pub fn check_value<V: Value>() {}
+
+/// An argument that is not skipped.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be part of a cache's key",
+    label = "this must be `Hash + Eq + Clone + Send + Sync`",
+    note = "if the result does not depend on it, name the argument in `skip(..)`"
+)]
+pub trait KeyPart {}
+
+#[diagnostic::do_not_recommend]
+impl<K: Hash + Eq + Clone + Send + Sync> KeyPart for K {}
+
+/// What a cached function keeps.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be cached",
+    label = "this must be `Clone + Send + Sync`",
+    note = "every caller gets a clone, so consider an `Arc`"
+)]
+pub trait Value {}
+
+#[diagnostic::do_not_recommend]
+impl<V: Clone + Send + Sync> Value for V {}
+
 /// The type that a cached function's body returns, as a `Result` or as a plain value.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is named `Result`, but is not the standard library's",
