@@ -1,0 +1,196 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use larder::{Builder, Error, ManualClock};
+use shuttle::future::{block_on, yield_now};
+use shuttle::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use shuttle::thread::scope;
+
+use crate::explore;
+
+type Cache = larder::Cache<u32, u32, ()>;
+type Load = larder::Load<u32, u32, ()>;
+
+/// One row behind every key. A load tags its value after reading, and that of key 0 seeds key 1.
+#[derive(Default)]
+struct Origin {
+    row: AtomicU32,
+    loads: AtomicU32,
+}
+
+fn build(builder: Builder<u32, u32, ()>, suspends: bool) -> (Cache, Arc<Origin>) {
+    let origin = Arc::new(Origin::default());
+    let for_loader = Arc::clone(&origin);
+    let loader = move |key, load: Load| {
+        for_loader.loads.fetch_add(1, SeqCst);
+        let row = for_loader.row.load(SeqCst);
+        async move {
+            if suspends {
+                yield_now().await;
+            }
+            load.tag("t");
+            load.insert_many((key == 0).then_some((1, row)));
+            Ok(row)
+        }
+    };
+    (builder.build_with_context(loader).unwrap(), origin)
+}
+
+fn get(cache: &Cache, key: u32) -> u32 {
+    block_on(cache.get(&key)).unwrap()
+}
+
+fn finish(cache: Cache) {
+    block_on(cache.wait_for_loads());
+    assert_eq!(cache.loads_in_flight(), 0);
+}
+
+#[test]
+fn callers_share_one_load_even_if_the_first_is_cancelled() {
+    for suspends in [false, true] {
+        explore(move || {
+            let (cache, origin) = build(Cache::pull_through(), suspends);
+            scope(|threads| {
+                threads.spawn(|| cache.get(&1).now_or_never());
+                threads.spawn(|| get(&cache, 1));
+                threads.spawn(|| block_on(cache.get_many([1])).unwrap());
+                get(&cache, 1);
+            });
+            assert_eq!(origin.loads.load(SeqCst), 1);
+            finish(cache);
+        });
+    }
+}
+
+/// Races a write of key 1 against a miss, a background refresh or a seed, and two readers.
+fn write_wins(write: fn(&Cache), rivals: &'static [&'static str]) {
+    for (&rival, suspends) in rivals.iter().flat_map(|rival| [(rival, false), (rival, true)]) {
+        explore(move || {
+            let (clock, ttl) = (ManualClock::new(), Duration::from_secs(1));
+            let builder =
+                Cache::pull_through().ttl(ttl).stale_for(Duration::MAX).clock(clock.clone());
+            let (cache, origin) = build(builder, suspends);
+            if rival == "refresh" {
+                get(&cache, 1);
+                clock.advance(ttl);
+            }
+            let acknowledged = AtomicU32::new(0);
+            scope(|threads| {
+                threads.spawn(|| get(&cache, u32::from(rival != "seed")));
+                threads.spawn(|| {
+                    let floor = acknowledged.load(SeqCst);
+                    assert!(get(&cache, 1) >= floor);
+                });
+                origin.row.store(1, SeqCst);
+                write(&cache);
+                acknowledged.store(1, SeqCst);
+                assert_eq!(get(&cache, 1), 1);
+            });
+            block_on(cache.wait_for_loads());
+            assert_eq!(get(&cache, 1), 1);
+            finish(cache);
+        });
+    }
+}
+
+const ALL: &[&str] = &["miss", "refresh", "seed"];
+
+#[test]
+fn invalidate_wins() {
+    write_wins(|cache| _ = cache.invalidate_local(&1), ALL);
+}
+
+#[test]
+fn insert_wins() {
+    write_wins(|cache| cache.insert_local(1, 1), ALL);
+}
+
+#[test]
+fn clear_wins() {
+    write_wins(Cache::clear_local, ALL);
+}
+
+#[test]
+fn refresh_wins() {
+    write_wins(|cache| assert_eq!(block_on(cache.refresh(&1)).unwrap(), 1), ALL);
+}
+
+#[test]
+fn disable_wins() {
+    write_wins(|cache| (cache.disable(), cache.enable()).1, ALL);
+}
+
+#[test]
+fn a_predicate_wins() {
+    write_wins(|cache| _ = cache.invalidate_local_if(|_, &row| row == 0), ALL);
+}
+
+/// A seed has no tags, so it is no rival here.
+#[test]
+fn a_tag_wins() {
+    write_wins(|cache| block_on(cache.invalidate_tag("t")).unwrap(), &["miss", "refresh"]);
+}
+
+#[test]
+fn each_of_several_refreshes_retires_what_was_read_before_it() {
+    explore(|| {
+        let (cache, origin) = build(Cache::pull_through(), true);
+        get(&cache, 1);
+        scope(|threads| {
+            threads.spawn(|| cache.invalidate_local_if(|_, _| false));
+            for _ in 0..3 {
+                threads.spawn(|| {
+                    let row = origin.row.fetch_add(1, SeqCst) + 1;
+                    assert!(block_on(cache.refresh(&1)).unwrap() >= row && get(&cache, 1) >= row);
+                });
+            }
+        });
+        finish(cache);
+    });
+}
+
+#[test]
+fn eviction_loses_no_waiter_and_the_capacity_holds() {
+    explore(|| {
+        let (cache, _) = build(Cache::auto_fetch(1, Duration::from_secs(999)), true);
+        scope(|threads| {
+            for key in [0, 1, 2] {
+                let cache = &cache;
+                threads.spawn(move || assert!(get(cache, key) == 0 && cache.len() <= 1));
+            }
+        });
+        assert_eq!(cache.values(), [0]);
+        finish(cache);
+    });
+}
+
+#[test]
+fn loads_that_need_each_other_never_deadlock_even_under_a_limit() {
+    for (is_a_ring, limit) in [(true, 9), (true, 1), (false, 1)] {
+        explore(move || {
+            let loader = move |key: u32, load: Load| async move {
+                let Some(next) = key.checked_sub(1).or(is_a_ring.then_some(2)) else {
+                    return Ok(0);
+                };
+                load.cache().get(&next).await.map_err(drop)
+            };
+            let cache = Cache::pull_through()
+                .max_concurrent_loads(limit)
+                .build_with_context(loader)
+                .unwrap();
+            scope(|threads| {
+                for key in 0..3 {
+                    let cache = &cache;
+                    threads.spawn(move || {
+                        assert_eq!(
+                            matches!(block_on(cache.get(&key)), Err(Error::Load(_))),
+                            is_a_ring
+                        )
+                    });
+                }
+            });
+            finish(cache);
+        });
+    }
+}
