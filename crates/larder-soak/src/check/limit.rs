@@ -1,0 +1,33 @@
+//! No read returns a value that was past its limit when the read began.
+
+use super::violation::{Rule, Violation};
+use crate::history::{Row, Run, Time};
+use crate::workload::{STALE_FOR, STORE_TIMEOUT};
+
+pub(super) fn check(run: &Run) -> Vec<Violation> {
+    let mut violations = Vec::new();
+    for (process, history) in run.histories.iter().enumerate() {
+        for call in &history.calls {
+            for row in call.rows() {
+                let life = row.key.ttl() + STALE_FOR;
+                if call.began > row.made + life && call.began > stored_by(run, row) + life {
+                    let age = call.began - row.made;
+                    let how = format!("returned {row:?} at an age of {age:.3?}");
+                    violations.push(Rule::PastLimit.broken_by(process, call, &how));
+                }
+            }
+        }
+    }
+    violations
+}
+
+/// Redis counts a value's age from its arrival. That takes at most one store timeout, which starts
+/// again if the sender or the server is paused meanwhile.
+fn stored_by(run: &Run, row: &Row) -> Time {
+    let pauses = run.histories[row.maker].pauses.iter().chain(&run.server_pauses);
+    let mut pauses: Vec<_> = pauses.collect();
+    pauses.sort_by_key(|pause| pause.start);
+    pauses.iter().fold(row.made + STORE_TIMEOUT, |latest, pause| {
+        if pause.start <= latest { latest.max(pause.end + STORE_TIMEOUT) } else { latest }
+    })
+}

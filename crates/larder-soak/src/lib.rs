@@ -1,0 +1,22 @@
+#![doc = include_str!("../README.md")]
+#![cfg(unix)]
+
+mod check;
+mod child;
+mod command;
+mod fault;
+mod fleet;
+mod history;
+mod origin;
+mod parent;
+mod puppet;
+mod recorder;
+mod report;
+mod server;
+mod soak;
+mod worker;
+mod workload;
+
+pub use crate::child::Child;
+pub use crate::command::run;
+pub use crate::server::{Server, ServerKind};

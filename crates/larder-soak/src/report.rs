@@ -1,0 +1,82 @@
+//! What a soak prints.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::time::Duration;
+
+use crate::check::{self, Violation, memory};
+use crate::fault::Fault;
+use crate::history::{Call, Run};
+
+const EXAMPLES_OF_EACH_RULE: usize = 10;
+
+pub(crate) struct Report {
+    run: Run,
+    faults: Vec<Fault>,
+    took: Duration,
+    met_its_goals: bool,
+    violations: Vec<Violation>,
+}
+
+impl Report {
+    pub(crate) fn new(run: Run, faults: Vec<Fault>, took: Duration, met_its_goals: bool) -> Self {
+        Self { violations: check::violations(&run), run, faults, took, met_its_goals }
+    }
+
+    pub(crate) fn has_passed(&self) -> bool {
+        self.met_its_goals && self.violations.is_empty()
+    }
+
+    fn write_memory(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "memory: MiB resident in each quarter of a process's life")?;
+        for (id, history) in self.run.histories.iter().enumerate() {
+            if let Some(quarters) = memory::quarters(history) {
+                let sizes = quarters.map(|bytes| format!("{:6.1}", memory::mebibytes(bytes)));
+                writeln!(
+                    f,
+                    "  process {id:<3}{}  ({} calls)",
+                    sizes.concat(),
+                    history.calls.len()
+                )?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (server, processes) = (self.run.server.name(), self.run.histories.len());
+        writeln!(f, "{server}: {processes} processes in {:.0?}", self.took)?;
+        let calls = || self.run.histories.iter().flat_map(|history| &history.calls);
+        let ended = calls().filter(|call| call.outcome.is_some());
+        tally(f, "operations", ended.map(|call| call.operation.name()))?;
+        tally(f, "unsuccessful calls", calls().filter(|call| !call.is_done()).map(Call::ending))?;
+        tally(f, "faults", self.faults.iter().map(|fault| fault.name()))?;
+        self.write_memory(f)?;
+        tally(f, "violations", self.violations.iter().map(|violation| violation.rule.name()))?;
+        for of_a_rule in self.violations.chunk_by(|a, b| a.rule == b.rule) {
+            for Violation { rule, evidence } in of_a_rule.iter().take(EXAMPLES_OF_EACH_RULE) {
+                writeln!(f, "{}: {evidence}", rule.name())?;
+            }
+        }
+        if !self.met_its_goals {
+            writeln!(
+                f,
+                "the time limit came before the operations and faults that were asked for"
+            )?;
+        }
+        Ok(())
+    }
+}
+
+fn tally(
+    f: &mut fmt::Formatter<'_>,
+    heading: &str,
+    names: impl Iterator<Item = &'static str>,
+) -> fmt::Result {
+    let mut counts = BTreeMap::new();
+    names.for_each(|name| *counts.entry(name).or_insert(0_usize) += 1);
+    writeln!(f, "{heading}: {}", counts.values().sum::<usize>())?;
+    counts.iter().try_for_each(|(name, count)| writeln!(f, "  {name:<26}{count:>9}"))
+}
