@@ -57,7 +57,7 @@ use proc_macro::TokenStream;
 /// every call.
 ///
 /// A skipped argument is used only if its call begins a run, and a skipped reference is not
-/// copied on a fresh hit. It must not change the result: every caller with that key gets the value.
+/// copied on a plain hit. It must not change the result: every caller with that key gets the value.
 ///
 /// ```
 /// # #[tokio::main] async fn main() {

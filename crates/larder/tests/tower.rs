@@ -123,6 +123,17 @@ async fn it_is_not_ready_while_the_inner_service_is_at_its_limit() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn hits_pass_a_service_at_its_limit_if_the_waiting_is_inside_the_load() {
+    let limited = ConcurrencyLimit::new(Origin::default(), 1);
+    let cache = Cache::pull_through().build_without_loader().unwrap();
+    cache.insert_local(1, 10);
+    let service = CacheLayer::new(cache, key_of)
+        .layer(service_fn(move |request| limited.clone().oneshot(request)));
+    assert!(service.clone().oneshot(Get(2)).now_or_never().is_none());
+    assert_eq!(service.oneshot(Get(1)).now_or_never().unwrap().unwrap(), 10);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_hit_frees_its_permit_before_its_future_is_polled() {
     let mut stack = Stack::new(1, Cache::pull_through());
     stack.cache.insert_local(1, 10);

@@ -8,18 +8,19 @@ use futures_util::future::{BoxFuture, Either, Ready, ready};
 use crate::error::Error;
 
 type Response<V, E> = Result<V, Error<E>>;
+type Pending<V, E> = BoxFuture<'static, Response<V, E>>;
 
-/// The response of a [`CacheService`](super::CacheService). Dropping it does not stop a load, but
-/// does cancel a request that has no key.
+/// The response of a [`CacheService`](super::CacheService). Dropping it cancels a request that has
+/// no key. A load goes on for as long as any handle to the cache is left.
 #[must_use = "the response is lost unless this is awaited"]
-pub struct ResponseFuture<V, E>(Either<Ready<Response<V, E>>, BoxFuture<'static, Response<V, E>>>);
+pub struct ResponseFuture<V, E>(Either<Ready<Response<V, E>>, Pending<V, E>>);
 
 impl<V, E> ResponseFuture<V, E> {
     pub(super) fn ready(response: Response<V, E>) -> Self {
         Self(Either::Left(ready(response)))
     }
 
-    pub(super) fn pending(response: BoxFuture<'static, Response<V, E>>) -> Self {
+    pub(super) fn pending(response: Pending<V, E>) -> Self {
         Self(Either::Right(response))
     }
 }

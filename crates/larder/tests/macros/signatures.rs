@@ -135,16 +135,13 @@ async fn an_option_and_a_struct_named_like_a_result_are_plain_values() {
     assert_eq!((half(1).await, half_cache().peek(&1)), (None, Some(None)));
 }
 
-/// Documented, public and with attributes, under `deny(missing_docs)`.
 mod library {
     /// Old.
     #[larder::cached]
     #[deprecated = "it is old"]
-    #[expect(non_snake_case, unused_variables)]
-    pub(crate) async fn Old(unused: u8) -> u8 {
-        #![expect(unused_mut)]
-        let mut one = 1;
-        one
+    #[expect(non_snake_case, unused_mut, unused_variables)]
+    pub(crate) async fn Old(mut unused: u8) -> u8 {
+        1
     }
 
     #[larder::cached]
