@@ -18,7 +18,10 @@ pub(crate) fn store_error(at: impl Display, error: &RedisError) -> StoreError {
         ErrorKind::Parse | ErrorKind::UnexpectedReturnType => StoreErrorKind::Data,
         _ => StoreErrorKind::Unavailable,
     };
-    StoreError::new(kind, format_args!("{at}: {error}"))
+    // Redis quotes the arguments of a command that it does not know, a password among them.
+    let text = error.to_string();
+    let cause = text.split_once(", with args beginning with").map_or(&*text, |(cause, _)| cause);
+    StoreError::new(kind, format_args!("{at}: {cause}"))
 }
 
 /// Whether a new connection might succeed where this one failed.

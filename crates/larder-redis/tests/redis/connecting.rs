@@ -106,3 +106,13 @@ async fn a_server_is_reached_through_a_unix_socket() {
     let (_, directory): (String, String) = redis.query(&["CONFIG", "GET", "dir"]);
     works(RedisStore::connect(format!("unix://{directory}/s")).await.unwrap()).await;
 }
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+#[ignore = "needs redis-server; run scripts/test"]
+async fn a_server_that_quotes_an_unknown_command_shows_no_password() {
+    let redis = Redis::start_with(RedisOptions::new().line("rename-command HELLO \"\""));
+    let url = format!("redis://:secret@{}?protocol=resp3", redis.address());
+    let error = RedisStore::connect(url).await.unwrap_err();
+    let shown = format!("{error} {error:?}");
+    assert!(shown.contains("HELLO") && !shown.contains("secret"), "{shown}");
+}
