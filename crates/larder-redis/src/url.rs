@@ -3,12 +3,15 @@
 use std::fmt::Display;
 
 use larder_store::{StoreError, StoreErrorKind};
-use percent_encoding::percent_decode_str;
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 use redis::io::tcp::TcpSettings;
 use redis::sentinel::{SentinelClient, SentinelNodeConnectionInfo, SentinelServerType};
 use redis::{Client, ConnectionAddr, ConnectionInfo, IntoConnectionInfo, RedisError, TlsMode};
 
 use crate::topology::Topology;
+
+/// What a query may hold as it is, but would end a user or password in front of the host.
+const ENDS_CREDENTIALS: &AsciiSet = &CONTROLS.add(b'/').add(b'?').add(b'#').add(b':');
 
 /// `scheme://credentials@host,host/path?query`
 struct Url<'a> {
@@ -78,7 +81,8 @@ impl<'a> Url<'a> {
         }
 
         let [user, password] = ["sentinel_username=", "sentinel_password="].map(|name| {
-            self.query.split('&').find_map(|pair| pair.strip_prefix(name)).unwrap_or_default()
+            let text = self.query.split('&').find_map(|pair| pair.strip_prefix(name));
+            utf8_percent_encode(text.unwrap_or_default(), ENDS_CREDENTIALS)
         });
         let credentials = format!("{user}:{password}@");
         let sentinels = Url { credentials: &credentials, path: "", query: "", ..self }.nodes()?;
@@ -152,6 +156,14 @@ mod tests {
             ("redis+sentinel://:secret@a:1,b:2/name/3?sentinel_password=secret", "Redis Sentinel"),
         ] {
             assert_eq!(parse(url).unwrap().to_string(), shown);
+        }
+    }
+
+    #[test]
+    fn a_sentinel_password_may_hold_what_a_query_may() {
+        for password in ["a/b+c=", "a?b", "a:b%2F"] {
+            let url = format!("redis+sentinel://a:1/name?sentinel_password={password}");
+            assert_eq!(parse(&url).map(drop).map_err(|error| error.to_string()), Ok(()));
         }
     }
 
