@@ -26,6 +26,13 @@ impl Connection {
         Ok(Self { reader: BufReader::new(reader), writer })
     }
 
+    /// False if the server is known to have closed it while it was idle. Finding that out by
+    /// sending would fail an insert, which is not sent twice.
+    pub(crate) fn seems_open(&self) -> bool {
+        let read = self.reader.get_ref().try_read(&mut [0]);
+        read.is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
+    }
+
     /// Sends `count` commands at once, and reads the reply to each.
     pub(crate) async fn exchange(
         &mut self,

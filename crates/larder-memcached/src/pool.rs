@@ -1,8 +1,8 @@
 use std::io::{self, ErrorKind};
-use std::mem;
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::{iter, mem};
 
-use larder_store::remote::{Answer, Op};
+use larder_store::remote::{Answer, Op, interrupted};
 use larder_store::{StoreError, StoreErrorKind};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
@@ -42,12 +42,15 @@ impl Pool {
 
     pub(crate) async fn run(&self, ops: &[&Op<'_>]) -> Result<Vec<Answer>, StoreError> {
         let _turn = self.turns.acquire().await.expect("the semaphore is never closed");
-        let pooled = self.idle().pop();
+        let pooled = iter::from_fn(|| self.idle().pop()).find(Connection::seems_open);
         if let Some(connection) = pooled {
             match self.run_on(connection, ops).await {
-                // It may have died while idle, in a restart for instance. The protocol allows for
-                // an operation that takes effect twice.
-                Err(error) if kind_of(&error) == StoreErrorKind::Unavailable => {}
+                // It may have died while idle, in a restart for instance.
+                Err(error) if kind_of(&error) == StoreErrorKind::Unavailable => {
+                    if !ops.iter().all(|op| op.is_repeatable()) {
+                        return Err(interrupted(self.store_error(&error)));
+                    }
+                }
                 outcome => return outcome.map_err(|error| self.store_error(&error)),
             }
         }

@@ -2,14 +2,15 @@
 
 use std::time::Duration;
 
-use futures_util::future::join_all;
+use futures_util::future::{join, join_all};
 use larder_memcached::MemcachedStore;
+use larder_store::remote::{Change, Op, Payload, Server};
 use larder_store::{
     Claim, Entry, Namespace, Put, PutOutcome, Read, Record, Reply, Store, StoreError,
     StoreErrorKind, conformance,
 };
 use larder_test_servers::{Memcached, Proxy};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 const MINUTE: Duration = Duration::from_secs(60);
 
@@ -214,4 +215,43 @@ async fn a_server_without_cas_is_an_error_that_says_so() {
     let lease = cache.get("k", Claim::IfDue).await.unwrap().lease.unwrap();
     let error = cache.put("k", &[], Put::Load(&lease)).await.unwrap_err();
     assert!(error.to_string().contains("CAS"), "{error}");
+}
+
+#[tokio::test]
+#[ignore = "needs memcached; run scripts/test"]
+async fn a_server_is_not_sent_again_what_could_undo_a_removal() {
+    let server = Memcached::start();
+    let proxy = Proxy::start(&server.address());
+    let Cache { store, .. } = Cache::at(proxy.address());
+    let new = || Payload { bytes: "item".into(), ttl: MINUTE, stamp_at: None };
+    let insert = Op::Change("k", Change { payload: Some(new()), ..Change::default() });
+    for op in [insert, Op::GetOrAdd("k", new()), Op::KeepOrAdd("k", new())] {
+        store.run(&[Op::Get("k")]).await.unwrap();
+        proxy.hold_replies();
+        let breaking = async {
+            while proxy.held_replies() == 0 {
+                sleep(Duration::from_millis(5)).await;
+            }
+            server.query("md k\r\n");
+            proxy.cut();
+            proxy.restore();
+        };
+        let ops = [op];
+        let (outcome, ()) = timeout(MINUTE, join(store.run(&ops), breaking)).await.unwrap();
+        assert!(outcome.is_err(), "{ops:?}");
+        assert_eq!(server.query("mg k\r\n"), b"EN\r\n", "{ops:?}");
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs memcached; run scripts/test"]
+async fn an_insert_is_not_sent_on_a_connection_that_was_closed_while_idle() {
+    let mut server = Memcached::start();
+    let cache = Cache::at(server.address());
+    cache.fill_pool().await;
+    server.restart();
+    // The runtime needs a turn to notice.
+    sleep(Duration::from_millis(20)).await;
+    let payload = Some(Payload { bytes: "item".into(), ttl: MINUTE, stamp_at: None });
+    cache.store.run(&[Op::Change("k", Change { payload, ..Change::default() })]).await.unwrap();
 }

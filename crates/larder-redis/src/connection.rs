@@ -7,6 +7,7 @@ use redis::{Client, ConnectionAddr, FromRedisValue, Pipeline, RedisResult, Value
 
 use crate::commands;
 use crate::error::{needs_new_connection, unexpected_reply};
+use crate::node::Node;
 
 /// An open connection, which all calls share.
 pub(crate) struct Connection {
@@ -17,7 +18,7 @@ pub(crate) struct Connection {
 
 pub(crate) enum Transport {
     Server(MultiplexedConnection),
-    Cluster(ClusterConnection),
+    Cluster(ClusterConnection<Node>),
 }
 
 impl Connection {

@@ -5,6 +5,7 @@ mod commands;
 mod connection;
 mod error;
 mod link;
+mod node;
 mod sentinel;
 mod store;
 mod subscription;

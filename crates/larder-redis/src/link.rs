@@ -9,12 +9,13 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared, WeakShared, join};
 use larder_store::StoreError;
-use larder_store::remote::{Answer, Op};
+use larder_store::remote::{Answer, Op, interrupted};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 use crate::connection::Connection;
 use crate::error::{needs_new_connection, store_error, timed_out};
+use crate::node;
 use crate::topology::{NODE_TIMEOUT, Topology};
 
 const CHECK_EVERY: Duration = Duration::from_secs(1);
@@ -34,17 +35,25 @@ impl Link {
         Self { topology, current: watch::Sender::new(None), attempt: Mutex::default() }
     }
 
-    /// Runs the operations, and once more on a new connection if this one has gone bad. The
-    /// protocol allows for an operation that takes effect twice.
+    /// Runs the operations. If the connection has gone bad it is replaced, and they are run once
+    /// more if they are all repeatable.
     pub(crate) async fn run(self: &Arc<Self>, ops: &[Op<'_>]) -> Result<Vec<Answer>, StoreError> {
+        let describe = |error| store_error(&self.topology, &error);
         let connection = self.connection().await?;
-        match connection.run(ops).await {
-            Err(error) if needs_new_connection(&error) => {
-                self.replace(&connection).await?.run(ops).await
+        let (connection, error) = match connection.run(ops).await {
+            Err(error) if needs_new_connection(&error) => (self.replace(&connection).await?, error),
+            // A ping goes to every node, so the client finds and replaces all that have broken.
+            Err(error) if node::is_unanswered(&error) => {
+                let _ = timeout(NODE_TIMEOUT, connection.ping()).await;
+                (connection, error)
             }
-            outcome => outcome,
+            outcome => return outcome.map_err(describe),
+        };
+        if ops.iter().all(Op::is_repeatable) {
+            connection.run(ops).await.map_err(describe)
+        } else {
+            Err(interrupted(describe(error)))
         }
-        .map_err(|error| store_error(&self.topology, &error))
     }
 
     pub(crate) async fn connection(self: &Arc<Self>) -> Result<Arc<Connection>, StoreError> {

@@ -111,7 +111,7 @@ fn is_cluster_node(hello: &Value) -> bool {
 }
 
 async fn connect_to_cluster(cluster: &ClusterClient, node: &Client) -> RedisResult<Connection> {
-    let transport = Transport::Cluster(cluster.get_async_connection().await?);
+    let transport = Transport::Cluster(cluster.get_async_generic_connection().await?);
     Ok(Connection { transport, node: node.clone() })
 }
 

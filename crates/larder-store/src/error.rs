@@ -14,6 +14,9 @@ use std::sync::Arc;
 pub struct StoreError {
     kind: StoreErrorKind,
     cause: Arc<str>,
+    /// A connection broke under operations that were not sent again, and another may work.
+    #[cfg(feature = "__remote")]
+    pub(crate) is_interruption: bool,
 }
 
 /// The class of a [`StoreError`].
@@ -37,7 +40,12 @@ pub enum StoreErrorKind {
 impl StoreError {
     /// An error of `kind`. The text of `cause` is shown to people, so it must hold no secret.
     pub fn new(kind: StoreErrorKind, cause: impl fmt::Display) -> Self {
-        Self { kind, cause: cause.to_string().into() }
+        Self {
+            kind,
+            cause: cause.to_string().into(),
+            #[cfg(feature = "__remote")]
+            is_interruption: false,
+        }
     }
 
     /// The class of this error.

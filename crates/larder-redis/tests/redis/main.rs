@@ -4,4 +4,5 @@ mod cache;
 mod connecting;
 mod contract;
 mod data;
+mod interruptions;
 mod outages;

@@ -4,7 +4,7 @@ use std::time::Duration;
 use twox_hash::XxHash64;
 
 use super::keys;
-use super::server::{ATTEMPTS, Answer, Item, Op, Payload, Server, contended, run};
+use super::server::{ATTEMPTS, Answer, Item, Op, Payload, Server, afresh, contended, run};
 use crate::error::StoreError;
 use crate::namespace::Namespace;
 use crate::slot::{Fields, PREAMBLE};
@@ -74,6 +74,13 @@ impl Generation {
 
     /// Reads the name's generation, and makes a new one if it is missing or unreadable.
     pub(super) async fn establish(
+        server: &impl Server,
+        namespace: &Namespace,
+    ) -> Result<Self, StoreError> {
+        afresh(|| Self::try_to_establish(server, namespace)).await
+    }
+
+    async fn try_to_establish(
         server: &impl Server,
         namespace: &Namespace,
     ) -> Result<Self, StoreError> {

@@ -22,7 +22,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 
 pub use self::keys::prefix;
-pub use self::server::{Answer, Broadcast, Change, Guard, Item, Op, Payload, Server};
+pub use self::server::{Answer, Broadcast, Change, Guard, Item, Op, Payload, Server, interrupted};
 use crate::error::StoreError;
 use crate::event::Events;
 use crate::namespace::Namespace;

@@ -5,6 +5,7 @@
 //! round trip to check, and a claim on a slot that exists takes one more to swap it.
 
 use std::collections::HashSet;
+use std::mem;
 use std::num::NonZeroU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -25,6 +26,8 @@ struct Pending {
     key: String,
     claim: Claim,
     token: NonZeroU64,
+    /// The token of an interrupted attempt. Its lease is nobody's, so it is not waited for.
+    abandoned: Option<NonZeroU64>,
 }
 
 /// What one look at a key showed.
@@ -56,15 +59,25 @@ pub(super) async fn get(
     let mut replies = vec![Reply::default(); reads.len()];
     let pending = reads.iter().enumerate().map(|(index, read)| {
         let key = keys::slot(namespace, read.key);
-        Pending { index, key, claim: read.claim, token: rand::random() }
+        Pending { index, key, claim: read.claim, token: rand::random(), abandoned: None }
     });
     let mut pending: Vec<_> = pending.collect();
 
+    let mut may_start_again = true;
     for _ in 0..ATTEMPTS {
         if pending.is_empty() {
             return Ok(replies);
         }
-        let (generation, mut sights) = look(server, namespace, &pending, lease_ttl).await?;
+        let (generation, mut sights) = match look(server, namespace, &pending, lease_ttl).await {
+            // What was sent may yet arrive, and must not then restore a lease that a write ended.
+            Err(error) if error.is_interruption && mem::take(&mut may_start_again) => {
+                for read in &mut pending {
+                    read.abandoned = Some(mem::replace(&mut read.token, rand::random()));
+                }
+                continue;
+            }
+            seen => seen?,
+        };
         drop_invalidated(server, namespace, &mut sights).await?;
 
         let (mut claims, mut unsettled) = (Vec::new(), Vec::new());
@@ -182,7 +195,8 @@ impl Sight {
             return Verdict::Settled(reply(slot, true));
         }
         let fresh = slot.entry.as_ref().and_then(|entry| entry.fresh(now));
-        if !read.claim.takes(fresh, !slot.lease_left(now).is_zero()) {
+        let held = !slot.lease_left(now).is_zero() && slot.token != read.abandoned;
+        if !read.claim.takes(fresh, held) {
             return Verdict::Settled(reply(slot, false));
         }
         let Some(seen) = item else { return Verdict::LookAgain };

@@ -11,6 +11,9 @@ pub(super) const ATTEMPTS: usize = 100;
 /// A server, or a set of them, that keeps bytes under keys.
 pub trait Server: Send + Sync + 'static {
     /// Carries out each operation atomically, in any order, and answers each in the order given.
+    ///
+    /// If a connection breaks, only [repeatable](Op::is_repeatable) operations may be sent again.
+    /// For the others, the error is [`interrupted`].
     fn run(&self, ops: &[Op<'_>]) -> impl Future<Output = Result<Vec<Answer>, StoreError>> + Send;
 
     /// As [`Store::subscribe`](crate::Store::subscribe).
@@ -106,6 +109,20 @@ impl<'a> Op<'a> {
         key
     }
 
+    /// Whether it does no harm by taking effect a second time, after other members' writes.
+    ///
+    /// An operation that can fill an empty key could put back what one of them removed: an entry,
+    /// a lease, or the number that keeps a generation's or a tag's entries valid.
+    pub fn is_repeatable(&self) -> bool {
+        match self {
+            Self::Get(_) | Self::Append(..) | Self::Change(_, Change { payload: None, .. }) => true,
+            Self::GetOrAdd(..) | Self::KeepOrAdd(..) => false,
+            Self::Change(_, Change { guard, .. }) => {
+                guard.as_ref().is_some_and(|guard| !guard.passes(&[]))
+            }
+        }
+    }
+
     /// Replaces or removes an item, unless it has changed since it was `seen`.
     pub(super) fn swap(key: &'a str, seen: &Item, payload: Option<Payload>) -> Self {
         Self::Change(key, Change { guard: Some(Guard::unchanged(seen)), payload, broadcast: None })
@@ -169,6 +186,22 @@ pub(super) async fn run<const N: usize>(
     ops: [Op<'_>; N],
 ) -> Result<[Answer; N], StoreError> {
     Ok(server.run(&ops).await?.try_into().expect("a server answers each operation"))
+}
+
+/// Marks the error of a connection that broke under operations that may have taken effect.
+pub fn interrupted(mut error: StoreError) -> StoreError {
+    error.is_interruption = true;
+    error
+}
+
+/// Takes a step, and once more if it is interrupted. It must draw its random numbers each time.
+pub(super) async fn afresh<T, F: Future<Output = Result<T, StoreError>>>(
+    step: impl Fn() -> F,
+) -> Result<T, StoreError> {
+    match step().await {
+        Err(error) if error.is_interruption => step().await,
+        outcome => outcome,
+    }
 }
 
 pub(super) fn contended() -> StoreError {

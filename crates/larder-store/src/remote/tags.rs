@@ -2,7 +2,7 @@ use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use super::keys;
-use super::server::{ATTEMPTS, Op, Payload, Server, contended};
+use super::server::{ATTEMPTS, Op, Payload, Server, afresh, contended};
 use crate::error::StoreError;
 use crate::namespace::Namespace;
 use crate::slot::SlotEntry;
@@ -51,6 +51,14 @@ pub(super) async fn establish(
     if record.tags.is_empty() {
         return Ok(Vec::new());
     }
+    afresh(|| try_to_establish(server, namespace, record)).await
+}
+
+async fn try_to_establish(
+    server: &impl Server,
+    namespace: &Namespace,
+    record: &Record,
+) -> Result<Vec<u64>, StoreError> {
     let ttl = record.keep_for.saturating_add(MARGIN).min(tag_record::LONGEST_LIFE);
     let keys: Vec<_> = record.tags.iter().map(|tag| keys::tag(namespace, tag)).collect();
     for _ in 0..ATTEMPTS {
