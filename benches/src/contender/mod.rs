@@ -73,6 +73,8 @@ pub enum Contender {
     QuickCache,
     /// The same with a deadline stored beside each value.
     QuickCacheWithTtl,
+    /// The same with no TTL, through `get` and `insert` in place of its loading call.
+    QuickCacheInsert,
     /// `foyer_memory::Cache`, which has no TTL.
     Foyer,
     /// `amalgam::Cache`, whose keys are text.
@@ -96,12 +98,13 @@ impl Contender {
 
     /// One for each eviction policy. amalgam-cache is not among them: it sorts all its entries for
     /// each eviction, so a long trace would take hours.
-    pub const POLICIES: [Self; 6] = [
+    pub const POLICIES: [Self; 7] = [
         Self::Larder,
         Self::LarderFifo,
         Self::LarderLru,
         Self::Moka,
         Self::QuickCache,
+        Self::QuickCacheInsert,
         Self::Foyer,
     ];
 
@@ -115,6 +118,7 @@ impl Contender {
             Self::Moka => "moka",
             Self::QuickCache => "quick_cache",
             Self::QuickCacheWithTtl => "quick_cache+ttl",
+            Self::QuickCacheInsert => "quick_cache-insert",
             Self::Foyer => "foyer",
             Self::Amalgam => "amalgam",
             Self::AmalgamUnbounded => "amalgam-unbounded",
@@ -139,6 +143,7 @@ impl Contender {
             Self::Moka => Arc::new(moka::Moka::<O>::new(bounds)),
             Self::QuickCache => Arc::new(quick_cache::Plain::<O>::new(bounds)),
             Self::QuickCacheWithTtl => Arc::new(quick_cache::WithTtl::<O>::new(bounds)),
+            Self::QuickCacheInsert => Arc::new(quick_cache::GetThenInsert::<O>::new(bounds)),
             Self::Foyer => Arc::new(foyer::Foyer::<O>::new(bounds)),
             Self::Amalgam => Arc::new(amalgam::Amalgam::<O>::new(Some(capacity), ttl)),
             Self::AmalgamUnbounded => Arc::new(amalgam::Amalgam::<O>::new(None, ttl)),

@@ -30,6 +30,34 @@ impl<O: Origin> Adapter for Plain<O> {
     }
 }
 
+/// quick_cache, through `get` and then `insert`. Callers do not share a load this way, but at small
+/// capacities it hits more often than through its loading call.
+pub(super) struct GetThenInsert<O: Origin>(Cache<O::Key, O::Value>);
+
+impl<O: Origin> GetThenInsert<O> {
+    pub(super) fn new(bounds: Bounds) -> Self {
+        Self(Cache::new(bounds.capacity))
+    }
+}
+
+impl<O: Origin> Adapter for GetThenInsert<O> {
+    type Origin = O;
+
+    #[inline]
+    async fn get(&self, key: &O::Key) -> O::Value {
+        if let Some(value) = self.0.get(key) {
+            return value;
+        }
+        let value = O::load(key.clone()).await;
+        self.0.insert(key.clone(), value.clone());
+        value
+    }
+
+    fn entries(&self) -> usize {
+        self.0.len()
+    }
+}
+
 /// quick_cache with the TTL check that its users would write: an `Instant` beside each value.
 pub(super) struct WithTtl<O: Origin> {
     cache: Cache<O::Key, (O::Value, Instant)>,

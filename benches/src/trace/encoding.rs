@@ -24,13 +24,12 @@ impl Encoding {
             [0xEF, 0xBB, 0xBF, ..] => Some(Self::Bytes),
             [0xFF, 0xFE, ..] => Some(Self::Utf16Le),
             [0xFE, 0xFF, ..] => Some(Self::Utf16Be),
+            [] | [_] => Some(Self::Bytes),
             // UTF-16 goes first: with long keys in a non-Latin script, its bytes can pass for text.
             _ => [Self::Utf16Le, Self::Utf16Be]
                 .into_iter()
                 .find(|encoding| encoding.reads_as_lines(bytes))
-                .or_else(|| {
-                    is_printable(bytes.iter().copied().map(u16::from)).then_some(Self::Bytes)
-                }),
+                .or_else(|| is_printable(bytes).then_some(Self::Bytes)),
         })
     }
 
@@ -52,21 +51,28 @@ impl Encoding {
         bytes.as_chunks().0.iter().copied().map(unit)
     }
 
-    /// Most pairs of bytes are some UTF-16 character, so it is line breaks that show it to be text.
+    /// Most pairs of bytes are some UTF-16 character, and real binary keys hold plenty of what look
+    /// like line breaks. So text without a mark must be nearly all ASCII, or have lines and no flaw.
     fn reads_as_lines(self, bytes: &[u8]) -> bool {
         const LONGEST_MEAN_LINE: usize = 2_000;
         let units = self.units(bytes);
         let breaks = units.clone().filter(|unit| matches!(unit, 0x0A | 0x0D)).count();
-        let has_lines = units.len() <= breaks * LONGEST_MEAN_LINE;
-        let is_ascii = || units.clone().all(|unit| unit < 0x80);
-        units.len() > 0 && (has_lines || is_ascii()) && is_printable(units.clone())
+        let is_sound = |character: char| !character.is_control() || character.is_ascii_whitespace();
+        let is_flawless = || char::decode_utf16(units.clone()).all(|one| one.is_ok_and(is_sound));
+        let is_ascii =
+            |unit| u8::try_from(unit).is_ok_and(|byte| byte.is_ascii() && !is_control(byte));
+        is_nearly_all(units.clone().map(is_ascii))
+            || (units.len() <= breaks * LONGEST_MEAN_LINE && is_flawless())
     }
 }
 
 /// About a tenth of random bytes are control characters, and more of small numbers. Text with a
 /// stray one still counts as text, so that it is refused by line and not misread as binary keys.
-fn is_printable(units: impl ExactSizeIterator<Item = u16>) -> bool {
-    let length = units.len();
-    let controls = units.filter(|&unit| u8::try_from(unit).is_ok_and(is_control)).count();
-    controls * 20 <= length
+fn is_printable(bytes: &[u8]) -> bool {
+    is_nearly_all(bytes.iter().map(|&byte| !is_control(byte)))
+}
+
+fn is_nearly_all(verdicts: impl ExactSizeIterator<Item = bool>) -> bool {
+    let length = verdicts.len();
+    verdicts.filter(|&holds| !holds).count() * 20 <= length
 }

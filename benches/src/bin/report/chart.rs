@@ -22,7 +22,8 @@ fn colour(contender: Contender) -> RGBColor {
         Contender::LarderFifo => RGBColor(0xD6, 0x5C, 0x9E),
         Contender::Moka => RGBColor(0x8F, 0x6B, 0xE0),
         Contender::QuickCache | Contender::QuickCacheWithTtl => RGBColor(0x2F, 0x8B, 0xE0),
-        Contender::Foyer => RGBColor(0x1F, 0xA0, 0x7A),
+        Contender::QuickCacheInsert => RGBColor(0x17, 0xB0, 0xC4),
+        Contender::Foyer => RGBColor(0x3C, 0xA0, 0x4A),
         _ => INK,
     }
 }
@@ -81,11 +82,11 @@ pub(crate) fn hit_ratio(rows: &[Row]) -> Result<String> {
         area.draw_text(title, &text(20, HPos::Center), (WIDTH as i32 / 2, 14))?;
         area.draw_text(CREDIT, &text(14, HPos::Center), (WIDTH as i32 / 2, HEIGHT as i32 - 10))?;
         let legend = Contender::POLICIES.map(|contender| (contender.name(), colour(contender)));
-        let mut x = 50;
+        let mut x = 16;
         for (name, colour) in legend.into_iter().chain([("optimum", INK)]) {
             area.draw(&Rectangle::new([(x, 42), (x + 18, 47)], colour.filled()))?;
             area.draw_text(name, &text(17, HPos::Left), (x + 24, 44))?;
-            x += 54 + 7 * name.len() as i32;
+            x += 44 + 7 * name.len() as i32;
         }
         let panels = area.margin(60, 24, 0, 0).split_evenly((2, 2));
         let traces = rows.chunk_by(|one, next| one.trace == next.trace);

@@ -3,6 +3,7 @@
 mod calls;
 mod chart;
 mod findings;
+mod fleet;
 mod hardware;
 mod heap;
 mod latency;
@@ -14,6 +15,7 @@ mod waiters;
 use std::fs;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
+use std::process::ExitCode;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
@@ -55,6 +57,7 @@ const SECTIONS: &[(&str, Section)] = &[
     ("lock", calls::lock),
     ("latency", latency::section),
     ("scale", scale::section),
+    ("shared", fleet::section),
 ];
 
 fn command() -> Command {
@@ -71,7 +74,17 @@ fn command() -> Command {
     ])
 }
 
-fn main() -> Result<()> {
+fn main() -> ExitCode {
+    match fleet::member::play_if_asked().unwrap_or_else(run) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("report: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run() -> Result<()> {
     let arguments = command().get_matches();
     ensure!(!cfg!(debug_assertions), "an unoptimised build's times mean nothing; use --release");
     let plan = Plan {
@@ -84,6 +97,9 @@ fn main() -> Result<()> {
     let only: Option<Vec<&String>> = arguments.get_many("only").map(Iterator::collect);
     let is_chosen = |name| only.as_ref().is_none_or(|only| only.iter().any(|one| *one == name));
     let chosen: Vec<_> = SECTIONS.iter().filter(|&&(name, _)| is_chosen(name)).collect();
+    if is_chosen("shared") {
+        fleet::check_for_servers()?;
+    }
 
     let start = Instant::now();
     let (mut parts, mut targets, mut charts) = (Vec::new(), Vec::new(), Vec::new());

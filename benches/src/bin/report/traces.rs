@@ -5,7 +5,9 @@ use std::sync::Mutex;
 use std::thread;
 
 use anyhow::{Context, Result};
-use larder_benches::contender::Contender::{self, Amalgam, Larder, LarderLru, Moka, QuickCache};
+use larder_benches::contender::Contender::{
+    self, Amalgam, Larder, LarderLru, Moka, QuickCache, QuickCacheInsert,
+};
 use larder_benches::crew::cores;
 use larder_benches::optimum::Optimum;
 use larder_benches::replay;
@@ -97,11 +99,13 @@ pub(crate) fn hit_ratio(plan: &Plan) -> Result<Findings> {
     let means = Contender::POLICIES.map(|contender| mean(&|row| row.of(contender)));
     table.row(&["mean", ""], means.into_iter().chain([mean(&|row| row.optimum)]).map(percent));
 
-    let shortfall = |row: &Row| row.of(LarderLru).max(row.of(QuickCache)) - row.of(Larder);
+    let best_rival =
+        |row: &Row| row.of(LarderLru).max(row.of(QuickCache)).max(row.of(QuickCacheInsert));
+    let shortfall = |row: &Row| best_rival(row) - row.of(Larder);
     let targets = [
         Target::new("Mean hit ratio, percent", mean(&|row| row.of(Larder)), AtLeast(70.5)),
         Target::new(
-            "Worst row: points behind the better of LRU and quick_cache",
+            "Worst row: points behind the best of LRU and quick_cache",
             rows.iter().map(shortfall).fold(f64::MIN, f64::max),
             AtMost(0.5),
         ),
