@@ -97,7 +97,8 @@ impl Origin for Texts {
     }
 }
 
-/// As [`Numbers`], but each load goes back to the scheduler once, as one that does I/O would.
+/// As [`Numbers`], but each load waits for another task, as one that does I/O waits for a reply.
+/// A mere `yield_now` would be over for a cache that polled it twice in a row.
 #[derive(Debug)]
 pub struct Suspending;
 
@@ -107,7 +108,6 @@ impl Origin for Suspending {
 
     async fn load(key: u64) -> u64 {
         let value = Numbers::load(key).await;
-        tokio::task::yield_now().await;
-        value
+        tokio::spawn(async move { value }).await.expect("the runtime is running")
     }
 }

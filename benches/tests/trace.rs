@@ -152,7 +152,7 @@ proptest! {
 
     #[test]
     fn any_bytes_give_keys_or_a_message(
-        start in select(&[&b""[..], b"\xFF\xFE", b"\xFE\xFF", b"\xEF\xBB\xBF", b"\xFD7zXZ\0"][..]),
+        start in select(vec![&b""[..], b"\xFF\xFE", b"\xFE\xFF", b"\xEF\xBB\xBF", b"\xFD7zXZ\0"]),
         rest in vec(prop_oneof![any::<u8>(), select(&b"\0\n\r a\xD8"[..])], 0..200),
     ) {
         let bytes = [start, &rest].concat();

@@ -13,7 +13,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::specimen::{Cache, Load};
 
-type Case = fn(Cache, u64) -> BoxFuture<'static, String>;
+pub(crate) type Case = fn(Cache, u64) -> BoxFuture<'static, String>;
 
 pub(crate) const CASES: [(&str, Case); 8] = [
     ("Invalidate during a load, and `get` at once", |cache, key| {
@@ -42,7 +42,7 @@ const OLD: u64 = 1;
 const NEW: u64 = 2;
 const LOAD_TIME: Duration = Duration::from_millis(500);
 /// Long enough for a task that was just spawned to reach its first wait.
-const MOMENT: Duration = Duration::from_millis(50);
+pub(crate) const MOMENT: Duration = Duration::from_millis(50);
 /// A call that takes this long is taken never to return.
 const PATIENCE: Duration = Duration::from_secs(2);
 

@@ -76,19 +76,18 @@ pub(crate) fn time_per_call(call: &str, columns: &[Column], drawn: &[Contender])
 
 /// A panel for each trace.
 pub(crate) fn hit_ratio(rows: &[Row]) -> Result<String> {
-    const HEIGHT: u32 = 660;
+    const HEIGHT: u32 = 680;
     svg(HEIGHT, |area| {
         let title = "Hit ratio in percent against capacity in entries (higher is better)";
         area.draw_text(title, &text(20, HPos::Center), (WIDTH as i32 / 2, 14))?;
         area.draw_text(CREDIT, &text(14, HPos::Center), (WIDTH as i32 / 2, HEIGHT as i32 - 10))?;
         let legend = Contender::POLICIES.map(|contender| (contender.name(), colour(contender)));
-        let mut x = 16;
-        for (name, colour) in legend.into_iter().chain([("optimum", INK)]) {
-            area.draw(&Rectangle::new([(x, 42), (x + 18, 47)], colour.filled()))?;
-            area.draw_text(name, &text(17, HPos::Left), (x + 24, 44))?;
-            x += 44 + 7 * name.len() as i32;
+        for (place, (name, colour)) in (0..).zip(legend.into_iter().chain([("optimum", INK)])) {
+            let (x, y) = (80 + place % 4 * 190, 42 + place / 4 * 22);
+            area.draw(&Rectangle::new([(x, y - 2), (x + 18, y + 3)], colour.filled()))?;
+            area.draw_text(name, &text(17, HPos::Left), (x + 24, y))?;
         }
-        let panels = area.margin(60, 24, 0, 0).split_evenly((2, 2));
+        let panels = area.margin(78, 24, 0, 0).split_evenly((2, 2));
         let traces = rows.chunk_by(|one, next| one.trace == next.trace);
         panels.iter().zip(traces).try_for_each(|(panel, rows)| trace_panel(panel, rows))
     })

@@ -25,7 +25,7 @@ pub(crate) fn section(plan: &Plan) -> Result<Findings> {
     Ok(Findings::new(table, []))
 }
 
-/// The load yields to the back of the one run queue, so every caller arrives before it ends.
+/// The load waits for a task at the back of the one run queue, so every caller arrives before it ends.
 fn stampede(contender: Contender) -> [f64; 2] {
     let cache = contender.build::<Suspending>(Bounds::of(WAITERS));
     let lap = Crew::new(1).run(|_| {
@@ -35,10 +35,12 @@ fn stampede(contender: Contender) -> [f64; 2] {
             async move {
                 arrived.fetch_add(1, Relaxed);
                 cache.get_each(&[0]).await;
-                assert_eq!(arrived.load(Relaxed), WAITERS, "every caller must have had to wait");
+                arrived.load(Relaxed)
             }
         };
         async move { (0..WAITERS).map(caller).collect::<JoinSet<_>>().join_all().await }
     });
+    let all_waited = lap.outputs[0].iter().all(|&arrived| arrived == WAITERS);
+    assert!(all_waited, "{} served a caller before the last had arrived", contender.name());
     [lap.elapsed.as_secs_f64() * 1e3, lap.loads as f64]
 }
