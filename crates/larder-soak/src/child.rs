@@ -20,7 +20,11 @@ pub struct Child {
 impl Child {
     /// Starts `command`. On Linux the child ends with the thread that calls this.
     pub fn spawn(command: &mut Command) -> Result<Self> {
-        let mut process = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
+        let mut process = command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()
+            .context("cannot start a child process")?;
         let input = process.stdin.take().context("the child has no standard input")?;
         let stdout = process.stdout.take().context("the child has no standard output")?;
         let (sender, output) = mpsc::channel();

@@ -74,6 +74,7 @@ fn command() -> Command {
 
 fn soak_each(matches: &ArgMatches) -> Result<()> {
     let plan = Plan {
+        program: std::env::current_exe()?,
         operations: value(matches, "operations"),
         faults: value(matches, "faults"),
         seed: value(matches, "seed"),

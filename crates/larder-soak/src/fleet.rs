@@ -4,8 +4,8 @@ use std::fs::{self, File};
 use std::ops::Range;
 use std::path::PathBuf;
 use std::process::Command;
+use std::thread;
 use std::time::Duration;
-use std::{env, thread};
 
 use anyhow::{Result, ensure};
 use larder_test_servers::Proxy;
@@ -30,6 +30,7 @@ pub(crate) struct Fleet {
     server_pauses: Vec<Range<Time>>,
     directory: TempDir,
     seeds: SmallRng,
+    program: PathBuf,
     sabotage: bool,
 }
 
@@ -41,7 +42,12 @@ struct Process {
 }
 
 impl Fleet {
-    pub(crate) fn start(kind: ServerKind, seed: u64, sabotage: bool) -> Result<Self> {
+    pub(crate) fn start(
+        kind: ServerKind,
+        program: PathBuf,
+        seed: u64,
+        sabotage: bool,
+    ) -> Result<Self> {
         let server = Server::start(kind);
         let mut fleet = Self {
             processes: Vec::new(),
@@ -52,6 +58,7 @@ impl Fleet {
             server_pauses: Vec::new(),
             directory: TempDir::with_prefix("larder-soak-")?,
             seeds: SmallRng::seed_from_u64(seed),
+            program,
             sabotage,
         };
         (0..SEATS).try_for_each(|seat| fleet.fill(seat))?;
@@ -64,7 +71,7 @@ impl Fleet {
         // It is made here because the worker may be killed before it gets that far.
         File::create(&file)?;
         let child = Child::spawn(
-            Command::new(env::current_exe()?)
+            Command::new(&self.program)
                 .args(["worker", self.kind.name(), &self.proxies[seat].address()])
                 .args([id.to_string(), self.seeds.random::<u64>().to_string()])
                 .arg(&file)

@@ -1,5 +1,6 @@
 //! One soak on one server: faults until the goals are met, then the verdict.
 
+use std::path::PathBuf;
 use std::thread;
 use std::time::Duration;
 
@@ -15,6 +16,8 @@ use crate::server::ServerKind;
 const FAULT_EVERY: Duration = Duration::from_millis(1_500);
 
 pub(crate) struct Plan {
+    /// This executable, looked up once: Linux stops giving a usable path if it is rebuilt.
+    pub(crate) program: PathBuf,
     pub(crate) operations: u64,
     pub(crate) faults: usize,
     pub(crate) seed: u64,
@@ -23,7 +26,7 @@ pub(crate) struct Plan {
 }
 
 pub(crate) fn soak(server: ServerKind, plan: &Plan) -> Result<Report> {
-    let mut fleet = Fleet::start(server, plan.seed, plan.sabotage)?;
+    let mut fleet = Fleet::start(server, plan.program.clone(), plan.seed, plan.sabotage)?;
     let (began, mut operations, mut faults) = (now(), 0, Vec::new());
     let mut schedule = fault::schedule(plan.seed);
     let mut ongoing: Vec<(Fault, Time, Duration)> = Vec::new();
