@@ -72,6 +72,8 @@ fn while_expiring(contender: Contender, ttl: Duration) -> Tail {
     let until_freed = async move {
         while watched.entries() > KEYS as usize {
             assert!(first_expiry.elapsed() < PATIENCE, "the expired entries must be freed");
+            // Otherwise moka's upkeep would all fall on the reader, while larder's has this thread.
+            watched.settle().await;
             sleep(Duration::from_millis(10)).await;
         }
     };
