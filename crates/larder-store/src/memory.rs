@@ -173,8 +173,8 @@ impl Store for MemoryStore {
         self.shelves.with(namespace, |shelf| {
             if shelf.entries.get(key).is_some_and(|stored| stored.version == version) {
                 shelf.entries.remove(key);
-                shelf.broadcast(namespace, Event::Key(key.to_vec()));
             }
+            shelf.broadcast(namespace, Event::Key(key.to_vec()));
         });
         Ok(())
     }

@@ -69,8 +69,8 @@ pub trait Store: Send + Sync + 'static {
     /// Removes the key's entry and its lease, and broadcasts the key even if it had neither.
     async fn delete(&self, namespace: &Namespace, key: &[u8]) -> Result<(), StoreError>;
 
-    /// Removes the key's entry if it still has `version`, and then broadcasts the key. The lease
-    /// stays.
+    /// Removes the key's entry if it still has `version`, and broadcasts the key either way. The
+    /// lease stays.
     async fn discard(
         &self,
         namespace: &Namespace,

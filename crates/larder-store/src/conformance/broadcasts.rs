@@ -23,6 +23,8 @@ pub(super) async fn other_members_hear_each_write(me: Member<'_>) {
     assert_eq!(next_write(&mut events).await, key(), "an insert");
     me.discard(b"k", version).await;
     assert_eq!(next_write(&mut events).await, key(), "a discard");
+    me.discard(b"k", version).await;
+    assert_eq!(next_write(&mut events).await, key(), "a discard of a version that is gone");
     me.clear().await;
     assert_eq!(next_write(&mut events).await, Event::Clear);
 
@@ -37,7 +39,7 @@ pub(super) async fn other_members_hear_each_write(me: Member<'_>) {
 
 pub(super) async fn nothing_else_is_broadcast(me: Member<'_>) {
     let (mut events, peer) = (subscribe(&me).await, me.peer());
-    let version = me.insert(b"own write", &fresh(b"v")).await;
+    me.insert(b"own write", &fresh(b"v")).await;
     me.neighbour("-other").delete(b"another name").await;
 
     let lease = peer.lease(b"lease", LONG).await;
@@ -46,7 +48,6 @@ pub(super) async fn nothing_else_is_broadcast(me: Member<'_>) {
     peer.put(b"refused", &fresh(b"v"), Put::Refresh(&lease)).await;
     let lease = peer.lease(b"load", LONG).await;
     peer.load(b"load", &fresh(b"v"), &lease).await;
-    peer.discard(b"load", version).await;
 
     peer.invalidate_tag("end").await;
     assert_eq!(next_write(&mut events).await, Event::Tag("end".into()));

@@ -33,11 +33,14 @@ pub(super) async fn discard(
     let slot_key = keys::slot(namespace, key);
     for _ in 0..ATTEMPTS {
         let [found] = run(server, [Op::Get(&slot_key)]).await?;
-        let Some(seen) = found.item() else { return Ok(()) };
-        let Some(mut slot) = Slot::decode(&seen.bytes) else { return Ok(()) };
-        if slot.entry.take_if(|entry| entry.version() == version).is_none() {
-            return Ok(());
-        }
+        let held = found.item().and_then(|seen| {
+            let mut slot = Slot::decode(&seen.bytes)?;
+            slot.entry.take_if(|entry| entry.version() == version).map(|_| (seen, slot))
+        });
+        let Some((seen, mut slot)) = held else {
+            let (nothing, event) = (keys::nothing(namespace), Event::Key(key.to_vec()));
+            return run(server, [removal(&nothing, namespace, event)]).await.map(drop);
+        };
         slot.lease(slot.token, slot.lease_left(seen.now));
         let change = Change {
             guard: Some(Guard::unchanged(&seen)),

@@ -25,6 +25,11 @@ pub(super) fn generation(namespace: &Namespace) -> String {
     prefix(namespace) + "g"
 }
 
+/// Never holds an item. Removing it carries a broadcast that has no change to go with.
+pub(super) fn nothing(namespace: &Namespace) -> String {
+    prefix(namespace) + "-"
+}
+
 pub(super) fn slot(namespace: &Namespace, key: &[u8]) -> String {
     let mut out = prefix(namespace) + "e:";
     escape(&mut out, key, LONGEST_KEY);
