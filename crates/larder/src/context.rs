@@ -1,11 +1,11 @@
 use std::fmt;
 use std::hash::Hash;
-use std::ops::Range;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use crate::cache::{Cache, WithLoader};
-use crate::engine::{Opener, Scope};
+use crate::engine::{Keys, Opener, Scope};
 
 /// A loader's context: how it seeds related keys, reaches its cache, and says how its value is to
 /// be kept. Once the load has ended, only [`cache`](Self::cache) has any effect.
@@ -27,9 +27,9 @@ use crate::engine::{Opener, Scope};
 /// ```
 pub struct Load<K, V, E, L = WithLoader> {
     cache: Cache<K, V, E, L>,
-    scope: Arc<Scope<K>>,
+    scope: Arc<Scope<K, V, E>>,
     /// Those of the scope's keys that this context speaks for.
-    keys: Range<usize>,
+    keys: Keys,
 }
 
 impl<K, V, E, L> Load<K, V, E, L>
@@ -40,20 +40,23 @@ where
 {
     pub(crate) fn open(opener: &mut Opener<'_, K, V, E>) -> Self {
         let scope = opener.open();
-        Self { cache: Cache::new(Arc::clone(opener.engine)), keys: scope.all(), scope }
+        Self { cache: Cache::lent(opener.engine), keys: scope.all(), scope }
     }
 
     /// The cache, for nested calls.
+    ///
+    /// Await them in the loader's own future. A call from a task that the loader spawned counts as
+    /// a stranger's, so a cycle through it ends in a timeout.
     pub fn cache(&self) -> &Cache<K, V, E, L> {
         &self.cache
     }
 
-    /// Caches related keys at once, in this process, with the cache's TTL and no tags.
+    /// Caches related keys at once, in this process, with the cache's TTL and this load's tags.
     ///
     /// Writes win here too: an entry is left out if its key, or this load's own key or one of its
     /// tags, was written since the load began.
     pub fn insert_many(&self, entries: impl IntoIterator<Item = (K, V)>) {
-        self.cache.engine.seed(&self.scope, entries);
+        self.scope.seed(&self.cache.engine, &self.keys, entries);
     }
 
     /// How long the value being loaded is fresh, in place of the cache's TTL.
@@ -61,10 +64,10 @@ where
         self.scope.set_ttl(self.keys.clone(), ttl);
     }
 
-    /// Tags the value being loaded, for [`invalidate_tag`](Cache::invalidate_tag). It is in time
-    /// to do so after reading the origin.
+    /// Tags the value being loaded, and whatever this load seeds, for
+    /// [`invalidate_tag`](Cache::invalidate_tag). It is in time to do so after reading the origin.
     pub fn tag(&self, tag: impl Into<String>) {
-        self.scope.tag(self.keys.clone(), &tag.into());
+        self.scope.tag(&self.cache.engine, self.keys.clone(), &tag.into());
     }
 
     /// Returns the value to those who wait for it, but does not keep it, nor the one before it.
@@ -77,7 +80,7 @@ where
     ///
     /// A loader that returns it again should tag it again.
     pub fn previous(&self) -> Option<V> {
-        (self.keys.len() == 1).then(|| self.cache.engine.previous(&self.scope, self.keys.start))?
+        (self.keys.len() == 1).then(|| self.scope.previous(&self.cache.engine, self.keys.start))?
     }
 
     /// The context of one key of a batch. Without it, the calls above apply to every key. For a
@@ -90,7 +93,11 @@ where
 
 impl<K, V, E, L> Clone for Load<K, V, E, L> {
     fn clone(&self) -> Self {
-        Self { cache: self.cache.clone(), scope: Arc::clone(&self.scope), keys: self.keys.clone() }
+        Self {
+            cache: Cache::lent(&self.cache.engine),
+            scope: Arc::clone(&self.scope),
+            keys: self.keys.clone(),
+        }
     }
 }
 

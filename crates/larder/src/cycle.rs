@@ -69,20 +69,30 @@ pub(crate) trait Awaited: Send {
     fn load(&self) -> Option<LoadId>;
 }
 
-struct Graph(BTreeMap<(LoadId, u64), Box<dyn Awaited>>);
+struct Graph {
+    /// From a waiting load, with a number that tells its waits apart.
+    edges: BTreeMap<(LoadId, u64), Box<dyn Awaited>>,
+    /// The same, from the other end.
+    awaited: BTreeSet<(LoadId, u64)>,
+}
 
 /// The standard mutex in every build, since nothing under it is a point where shuttle switches.
 fn graph() -> MutexGuard<'static, Graph> {
-    static GRAPH: Mutex<Graph> = Mutex::new(Graph(BTreeMap::new()));
+    static GRAPH: Mutex<Graph> =
+        Mutex::new(Graph { edges: BTreeMap::new(), awaited: BTreeSet::new() });
     GRAPH.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Graph {
     fn awaited_by(&self, load: LoadId) -> impl Iterator<Item = LoadId> {
-        self.0.range((load, 0)..=(load, u64::MAX)).filter_map(|(_, awaited)| awaited.load())
+        self.edges.range((load, 0)..=(load, u64::MAX)).filter_map(|(_, awaited)| awaited.load())
     }
 
     fn reaches(&self, from: LoadId, to: LoadId) -> bool {
+        // Most loaders are awaited by no other, and need no search however long the chain is.
+        if self.awaited.range((to, 0)..=(to, u64::MAX)).next().is_none() {
+            return from == to;
+        }
         let (mut ahead, mut seen) = (vec![from], BTreeSet::new());
         while let Some(load) = ahead.pop() {
             if load == to {
@@ -95,24 +105,34 @@ impl Graph {
 }
 
 /// Records, until it is dropped, that a loader is waiting.
-pub(crate) struct Dependency((LoadId, u64));
+pub(crate) struct Dependency(Box<Edge>);
+
+struct Edge {
+    waiter: LoadId,
+    awaited: LoadId,
+    number: u64,
+}
 
 impl Dependency {
     /// `None` if `awaited` cannot end before `waiter` does.
     pub(crate) fn new(waiter: LoadId, awaited: Box<dyn Awaited>) -> Option<Self> {
-        let edge = (waiter, number());
+        let (number, load) = (number(), awaited.load());
         let mut graph = graph();
-        if awaited.load().is_some_and(|load| graph.reaches(load, waiter)) {
+        if load.is_some_and(|load| graph.reaches(load, waiter)) {
             return None;
         }
-        graph.0.insert(edge, awaited);
-        Some(Self(edge))
+        graph.edges.insert((waiter, number), awaited);
+        graph.awaited.extend(load.map(|load| (load, number)));
+        Some(Self(Box::new(Edge { waiter, awaited: load.unwrap_or(waiter), number })))
     }
 }
 
 impl Drop for Dependency {
     fn drop(&mut self) {
-        let awaited = graph().0.remove(&self.0);
-        drop(awaited);
+        let Edge { waiter, awaited, number } = *self.0;
+        let _flight_to_drop_unlocked;
+        let mut graph = graph();
+        graph.awaited.remove(&(awaited, number));
+        _flight_to_drop_unlocked = graph.edges.remove(&(waiter, number));
     }
 }

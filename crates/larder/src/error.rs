@@ -26,7 +26,7 @@ use larder_store::StoreError;
 pub enum Error<E> {
     /// The loader or the sampler returned this error.
     Load(Arc<E>),
-    /// The load took longer than [`load_timeout`](crate::Builder::load_timeout).
+    /// The load or the sampler took longer than [`load_timeout`](crate::Builder::load_timeout).
     #[non_exhaustive]
     Timeout {
         /// The setting's value.
@@ -64,6 +64,15 @@ impl<E> Error<E> {
         let text = payload.downcast_ref::<String>().map(String::as_str);
         let text = text.or_else(|| payload.downcast_ref::<&str>().copied());
         Self::Panicked { message: text.unwrap_or("the payload is not text").into() }
+    }
+
+    /// Whether this says nothing that `other` does not.
+    pub(crate) fn repeats(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Load(this), Self::Load(other)) => Arc::ptr_eq(this, other),
+            (Self::Panicked { message: this }, Self::Panicked { message: other }) => this == other,
+            _ => std::mem::discriminant(self) == std::mem::discriminant(other),
+        }
     }
 
     /// Writes the message, leaving the loader's own error to `load`.

@@ -1,7 +1,10 @@
 //! A flight is one key's part in one load: what callers join, and what a write overtakes.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{
+    AtomicBool,
+    Ordering::{Acquire, Release, SeqCst},
+};
+use std::sync::{Arc, OnceLock};
 
 use larder_store::StoreError;
 use tokio::sync::{Notify, SetOnce};
@@ -10,9 +13,11 @@ use crate::cycle::{Awaited, Dependency, LoadId};
 use crate::error::Error;
 use crate::hooks::Reporter;
 use crate::reading::Reading;
+use crate::register::Membership;
+use crate::sync::{Mutex, lock};
 
-pub(crate) type Flight<K, V, E> = larder_lock::Flight<K, Outcome<K, V, E>, Ticket>;
-pub(crate) type Flights<K, V, E> = larder_lock::Flights<K, Outcome<K, V, E>, Ticket>;
+pub(crate) type Flight<K, V, E> = larder_lock::Flight<K, Outcome<K, V, E>, Ticket<K>>;
+pub(crate) type Flights<K, V, E> = larder_lock::Flights<K, Outcome<K, V, E>, Ticket<K>>;
 
 /// What the flights of one load have in common.
 #[derive(Clone)]
@@ -23,8 +28,11 @@ pub(crate) struct Identity {
 }
 
 /// The state of a flight. Its flags are set under the key's gate.
-pub(crate) struct Ticket {
+pub(crate) struct Ticket<K> {
     pub(crate) load: Identity,
+    pub(crate) is_refresh: bool,
+    /// The tags of its value, and of the entry that it replaces. Its lock is the innermost.
+    tags: OnceLock<Box<Mutex<Vec<Membership<K>>>>>,
     awaited: AtomicBool,
     landed: AtomicBool,
     /// In front of a shared store: set once the flight has copied an old value from there, which
@@ -32,32 +40,57 @@ pub(crate) struct Ticket {
     pub(crate) copied: Option<Box<SetOnce<()>>>,
 }
 
-impl Ticket {
+impl<K> Ticket<K> {
     #[inline]
     pub(crate) fn new(load: Identity, shared: bool) -> Self {
         let copied = shared.then(Box::default);
-        Self { load, awaited: AtomicBool::new(false), landed: AtomicBool::new(false), copied }
+        Self {
+            load,
+            is_refresh: false,
+            tags: OnceLock::new(),
+            awaited: AtomicBool::new(false),
+            landed: AtomicBool::new(false),
+            copied,
+        }
     }
 
     #[inline]
     pub(crate) fn note_waiter(&self) {
-        self.awaited.store(true, std::sync::atomic::Ordering::Release);
+        self.awaited.store(true, Release);
     }
 
     pub(crate) fn had_a_waiter(&self) -> bool {
-        self.awaited.load(SeqCst)
+        self.awaited.load(Acquire)
     }
 
     /// Claims the right to end the flight, which goes to the first to ask.
     #[inline]
     pub(crate) fn claim_landing(&self) -> bool {
-        !self.landed.swap(true, SeqCst)
+        let is_first = !self.has_landed();
+        self.landed.store(true, Release);
+        is_first
     }
 
     pub(crate) fn has_landed(&self) -> bool {
-        self.landed.load(SeqCst)
+        self.landed.load(Acquire)
     }
 
+    /// Makes the invalidation of any of these tags beat the flight.
+    pub(crate) fn tie_to<'a>(&self, tags: impl IntoIterator<Item = &'a Membership<K>>, key: &K)
+    where
+        K: Clone + 'a,
+    {
+        for membership in tags.into_iter().map(|tag| tag.for_key(key.clone())) {
+            lock(self.tags.get_or_init(Box::default)).push(membership);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn is_beaten(&self) -> bool {
+        self.tags.get().is_some_and(|tags| lock(tags).iter().any(Membership::is_struck))
+    }
+
+    #[inline]
     pub(crate) fn has_copied(&self) -> bool {
         self.copied.as_ref().is_some_and(|copied| copied.initialized())
     }
@@ -83,22 +116,31 @@ where
     Ok(Some(dependency))
 }
 
+/// Whether the caller is a loader that one of these flights is waiting for, or runs.
+pub(crate) fn needs_the_caller<'a, K: 'a, V: 'a, E: 'a>(
+    mut flights: impl Iterator<Item = &'a Flight<K, V, E>>,
+) -> bool {
+    LoadId::current()
+        .is_some_and(|caller| flights.any(|flight| flight.state().load.id.needs(caller)))
+}
+
 /// How a flight ended.
 pub(crate) struct Outcome<K, V, E> {
     /// `Ok(None)` if the batch loader left the key out.
     pub(crate) result: Result<Option<Reading<V>>, Arc<Failure<K, E>>>,
-    /// A write beat this flight without overtaking it, because it was by tag or in another
-    /// process. Those who joined may have come after that write, so they read again.
+    /// A write by tag or in another process beat this flight, or may have, without overtaking it.
+    /// Those who joined may have come after that write, so they read again.
     pub(crate) beaten: bool,
     /// Why a refresh did not reach the shared store.
     pub(crate) unshared: Option<Box<StoreError>>,
 }
 
 impl<K, V, E> Outcome<K, V, E> {
-    pub(crate) fn failed(failure: Arc<Failure<K, E>>) -> Self {
-        Self { result: Err(failure), beaten: false, unshared: None }
+    pub(crate) fn failed(failure: Arc<Failure<K, E>>, beaten: bool) -> Self {
+        Self { result: Err(failure), beaten, unshared: None }
     }
 
+    #[inline(always)]
     pub(crate) fn receive(self) -> Result<Reading<V>, Error<E>> {
         self.result.map_err(|failure| failure.receive())?.ok_or(Error::Absent {})
     }

@@ -54,10 +54,10 @@ impl Journal {
         }
     }
 
-    /// Counts everything as written, which needs no memory.
-    pub(crate) fn record_all(&mut self) {
+    /// Counts everything in a lane as written, which needs no memory.
+    pub(crate) fn record_all(&mut self, lane: Lane) {
         self.latest += 1;
-        self.lanes = [(); 3].map(|()| Writes { floor: self.latest, ..Writes::default() });
+        self.lanes[lane as usize] = Writes { floor: self.latest, ..Writes::default() };
     }
 
     pub(crate) fn is_written_since(&self, Mark(lane, hash): Mark, position: u64) -> bool {

@@ -1,6 +1,6 @@
 //! Finds entries by something other than their key: a tag, or their name in a shared store.
 //!
-//! Entries and flights are members of a group for each such mark. Striking the mark flips the one
+//! Entries and loads are members of a group for each such mark. Striking the mark flips the one
 //! flag that they all share, so it takes the same time however many there are.
 
 use std::collections::HashMap;
@@ -31,16 +31,15 @@ struct Group<K> {
     members: Slab<K>,
 }
 
-/// Tells whether a group has been struck.
-#[derive(Clone, Default)]
-pub(crate) struct Fate(Arc<AtomicBool>);
-
-impl Fate {
-    #[inline]
-    pub(crate) fn is_struck(&self) -> bool {
-        self.0.load(SeqCst)
+impl<K> Group<K> {
+    fn strike(self) -> impl Iterator<Item = K> {
+        self.fate.store(true, SeqCst);
+        self.members.into_iter().map(|(_, key)| key)
     }
 }
+
+/// Whether a group has been struck.
+type Fate = Arc<AtomicBool>;
 
 impl<K> Register<K> {
     pub(crate) fn new() -> Arc<Self> {
@@ -48,7 +47,7 @@ impl<K> Register<K> {
         Arc::new(Self { hasher: ahash::RandomState::new(), watchers: AtomicUsize::new(0), books })
     }
 
-    pub(crate) fn mark(&self, lane: Lane, name: &(impl Hash + ?Sized)) -> Mark {
+    fn mark(&self, lane: Lane, name: &(impl Hash + ?Sized)) -> Mark {
         Mark(lane, self.hasher.hash_one(name))
     }
 
@@ -70,17 +69,33 @@ impl<K> Register<K> {
     }
 
     pub(crate) fn record_all(&self) {
-        lock(&self.books).journal.record_all();
+        let mut books = lock(&self.books);
+        [Lane::Key, Lane::Tag, Lane::StoreKey]
+            .into_iter()
+            .for_each(|lane| books.journal.record_all(lane));
     }
 
-    /// Records a write of `mark`, dooms its members, and returns their keys.
-    pub(crate) fn strike(&self, mark: Mark) -> impl Iterator<Item = K> + use<K> {
+    /// As [`strike`](Self::strike), for every name in a lane.
+    pub(crate) fn strike_all(&self, lane: Lane) -> impl Iterator<Item = K> + use<K> {
+        let mut books = lock(&self.books);
+        books.journal.record_all(lane);
+        let groups = books.groups.extract_if(|mark, _| mark.0 == lane);
+        let members: Vec<_> = groups.map(|(_, group)| group.strike()).collect();
+        members.into_iter().flatten()
+    }
+
+    /// Records a write of `name`, dooms its members, and returns their keys.
+    pub(crate) fn strike<N: Hash + ?Sized>(
+        &self,
+        lane: Lane,
+        name: &N,
+    ) -> impl Iterator<Item = K> + use<K, N> {
+        let mark = self.mark(lane, name);
         let mut books = lock(&self.books);
         if self.watchers.load(SeqCst) > 0 {
             books.journal.record(mark);
         }
-        let group = books.disband(mark).inspect(|group| group.fate.0.store(true, SeqCst));
-        group.into_iter().flat_map(|group| group.members).map(|(_, key)| key)
+        books.disband(mark).map(Group::strike).into_iter().flatten()
     }
 }
 
@@ -111,7 +126,7 @@ impl<K> Watch<K> {
         let (register, mark) = (Arc::clone(&self.register), self.register.mark(lane, name));
         let mut books = lock(&self.register.books);
         if books.journal.is_written_since(mark, self.since) {
-            let fate = Fate(Arc::new(AtomicBool::new(true)));
+            let fate = Arc::new(AtomicBool::new(true));
             return Membership { register, mark, slot: 0, fate };
         }
         let new = || Group { fate: Fate::default(), members: Slab::with_capacity(1) };
@@ -121,8 +136,12 @@ impl<K> Watch<K> {
 }
 
 impl<K: Clone> Watch<K> {
-    pub(crate) fn join_tags(&self, tags: &[String], key: &K) -> Vec<Membership<K>> {
-        tags.iter().map(|tag| self.join(Lane::Tag, tag.as_str(), key.clone())).collect()
+    pub(crate) fn join_tags<'a>(
+        &self,
+        tags: impl IntoIterator<Item = &'a String>,
+        key: &K,
+    ) -> Vec<Membership<K>> {
+        tags.into_iter().map(|tag| self.join(Lane::Tag, tag.as_str(), key.clone())).collect()
     }
 }
 
@@ -140,14 +159,30 @@ pub(crate) struct Membership<K> {
     register: Arc<Register<K>>,
     mark: Mark,
     slot: usize,
-    pub(crate) fate: Fate,
+    fate: Fate,
+}
+
+impl<K> Membership<K> {
+    #[inline]
+    pub(crate) fn is_struck(&self) -> bool {
+        self.fate.load(SeqCst)
+    }
+
+    /// Another place in the same group, which lasts if this one is given up.
+    pub(crate) fn for_key(&self, key: K) -> Self {
+        let (register, fate) = (Arc::clone(&self.register), Arc::clone(&self.fate));
+        let mut books = lock(&self.register.books);
+        let group = books.groups.get_mut(&self.mark).filter(|_| !self.is_struck());
+        let Some(group) = group else { return Self { register, mark: self.mark, slot: 0, fate } };
+        Self { register, mark: self.mark, slot: group.members.insert(key), fate }
+    }
 }
 
 impl<K> Drop for Membership<K> {
     fn drop(&mut self) {
         let _key_to_drop_unlocked;
         let mut books = lock(&self.register.books);
-        if !self.fate.is_struck()
+        if !self.is_struck()
             && let Some(group) = books.groups.get_mut(&self.mark)
         {
             _key_to_drop_unlocked = group.members.remove(self.slot);

@@ -36,10 +36,23 @@ pub(crate) struct Terms<K> {
 pub(crate) struct LocalCopy<K> {
     /// `None` if the value never reached the store.
     pub(crate) version: Option<Version>,
-    /// From then on it is used only after asking the store.
-    pub(crate) trusted_until: Tick,
+    pub(crate) trust: Trust,
     /// How a broadcast finds it. `None` if its key cannot be encoded.
     pub(crate) member: Option<Membership<K>>,
+}
+
+/// How long a local copy may be used without asking the store.
+#[derive(Clone, Copy)]
+pub(crate) struct Trust {
+    pub(crate) until: Tick,
+    /// Whether it is only this long because a write elsewhere would be heard.
+    pub(crate) rests_on_broadcasts: bool,
+}
+
+impl Trust {
+    pub(crate) fn holds(self, now: Tick, heard_until: Tick) -> bool {
+        now < self.until && (now < heard_until || !self.rests_on_broadcasts)
+    }
 }
 
 /// The failures in a row of an entry's refresh.
@@ -58,11 +71,11 @@ impl<K> Terms<K> {
     /// Whether one of its tags was invalidated, or another process wrote its key.
     pub(crate) fn is_struck(&self) -> bool {
         let member = self.copy.iter().flat_map(|copy| &copy.member);
-        self.tags.iter().chain(member).any(|member| member.fate.is_struck())
+        self.tags.iter().chain(member).any(Membership::is_struck)
     }
 
-    pub(crate) fn trusted_until(&self) -> Tick {
-        self.copy.as_ref().map_or(Tick::NEVER, |copy| copy.trusted_until)
+    fn trusted_until(&self) -> Tick {
+        self.copy.as_ref().map_or(Tick::NEVER, |copy| copy.trust.until)
     }
 }
 
@@ -115,6 +128,24 @@ impl<K, V> Stored<K, V> {
         self.extras.as_ref().is_some_and(|extras| extras.terms.is_struck())
     }
 
+    pub(crate) fn tags(&self) -> impl Iterator<Item = &Membership<K>> {
+        self.extras.iter().flat_map(|extras| &extras.terms.tags)
+    }
+
+    /// Its tags, unless one of them has already invalidated it.
+    pub(crate) fn live_tags(&self) -> impl Iterator<Item = &Membership<K>> {
+        (!self.is_struck()).then(|| self.tags()).into_iter().flatten()
+    }
+
+    pub(crate) fn add_tags(
+        &mut self,
+        tags: impl IntoIterator<Item = Membership<K>>,
+        lifetimes: &Lifetimes,
+    ) {
+        self.extras_mut(lifetimes).terms.tags.extend(tags);
+        self.derive_calm();
+    }
+
     pub(crate) fn serial(&self) -> u64 {
         self.extras.as_ref().map_or(0, |extras| extras.serial)
     }
@@ -124,23 +155,27 @@ impl<K, V> Stored<K, V> {
     }
 
     /// Trusts a copy for longer if it has this version, and tells whether it has.
-    pub(crate) fn confirm(&mut self, version: Version, until: Tick) -> bool {
+    pub(crate) fn confirm(&mut self, version: Version, trust: Trust) -> bool {
         let extras = self.extras.as_mut().filter(|extras| !extras.terms.is_struck());
         let copy = extras.and_then(|extras| extras.terms.copy.as_mut());
         let Some(copy) = copy.filter(|copy| copy.version == Some(version)) else { return false };
-        copy.trusted_until = until;
+        copy.trust = trust;
         self.derive_calm();
         true
     }
 
-    /// Counts a failed refresh. A load that failed before one was due is not held against it.
-    pub(crate) fn set_back(&mut self, now: Tick, lifetimes: &Lifetimes) {
-        let extras = self.extras.get_or_insert_with(|| {
+    fn extras_mut(&mut self, lifetimes: &Lifetimes) -> &mut Extras<K> {
+        self.extras.get_or_insert_with(|| {
             let terms = Terms::plain(lifetimes.usual_life(self.calm_until));
             // Only a watched entry's limit is read from here, and that has extras from the start.
             let deadlines = Deadlines { due: self.calm_until, limit: Tick::NEVER };
             Box::new(Extras { terms, deadlines, serial: 0, setback: None })
-        });
+        })
+    }
+
+    /// Counts a failed refresh. A load that failed before one was due is not held against it.
+    pub(crate) fn set_back(&mut self, now: Tick, lifetimes: &Lifetimes) {
+        let extras = self.extras_mut(lifetimes);
         if now >= extras.deadlines.due {
             let failures = extras.setback.map_or(1, |setback| setback.failures.saturating_add(1));
             let pause = lifetimes.ageing.backoff.pause(failures, rand::random());

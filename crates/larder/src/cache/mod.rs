@@ -33,6 +33,8 @@ use crate::engine::Engine;
 /// ```
 pub struct Cache<K, V, E, L = WithLoader> {
     pub(crate) engine: Arc<Engine<K, V, E>>,
+    /// False for the handle in a loader's context, which must not keep its own load running.
+    is_owner: bool,
     loader: PhantomData<fn() -> L>,
 }
 
@@ -55,7 +57,11 @@ pub enum WithoutLoader {}
 impl<K, V, E, L> Cache<K, V, E, L> {
     pub(crate) fn new(engine: Arc<Engine<K, V, E>>) -> Self {
         engine.add_handle();
-        Self { engine, loader: PhantomData }
+        Self { engine, is_owner: true, loader: PhantomData }
+    }
+
+    pub(crate) fn lent(engine: &Arc<Engine<K, V, E>>) -> Self {
+        Self { engine: Arc::clone(engine), is_owner: false, loader: PhantomData }
     }
 }
 
@@ -67,7 +73,9 @@ impl<K, V, E, L> Clone for Cache<K, V, E, L> {
 
 impl<K, V, E, L> Drop for Cache<K, V, E, L> {
     fn drop(&mut self) {
-        self.engine.drop_handle();
+        if self.is_owner {
+            self.engine.drop_handle();
+        }
     }
 }
 

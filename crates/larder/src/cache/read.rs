@@ -62,11 +62,13 @@ where
     /// The values of several keys. A batch loader gets the missing and stale ones in one call, and
     /// those that it leaves out are left out here. Any other loader loads them concurrently.
     ///
-    /// Each key shares its load with other batches and with single reads.
+    /// Each key shares its load with other batches and with single reads. Each is also judged on
+    /// its own, so a value that was found at once has aged by as long as the others took.
     ///
     /// # Errors
     ///
-    /// That of the first key that failed. The other keys' values are cached all the same.
+    /// That of the first key that failed. Other failures go to `on_background_error`, and the other
+    /// keys' values are cached all the same.
     pub fn get_many<I: IntoIterator<Item = K>>(
         &self,
         keys: I,
@@ -99,8 +101,11 @@ where
     V: Clone + Send + Sync + 'static,
     E: Send + Sync + 'static,
 {
-    /// As [`get`](Cache::get), with this call's own loader. It runs only if this call begins a
-    /// load, which may outlive the call, so whatever it needs is moved in.
+    /// As [`get`](Cache::get), with this call's own loader. Its future may outlive the call, so
+    /// whatever that needs is moved in.
+    ///
+    /// `loader` is called only if this read begins a flight, and then at once. Its future is polled
+    /// only under the shared store's lease and the limit on loads, so do the work in the future.
     ///
     /// ```
     /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
@@ -121,7 +126,7 @@ where
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
-        F: FnOnce(K) -> Fut + Send + 'static,
+        F: FnOnce(K) -> Fut + Send,
         Fut: Future<Output = Result<V, E>> + Send + 'static,
     {
         let doubt = match self.engine.glance(key) {
@@ -142,7 +147,7 @@ where
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
-        F: FnOnce(K, Load<K, V, E, L>) -> Fut + Send + 'static,
+        F: FnOnce(K, Load<K, V, E, L>) -> Fut + Send,
         Fut: Future<Output = Result<V, E>> + Send + 'static,
     {
         let doubt = match self.engine.glance(key) {

@@ -8,7 +8,7 @@ use larder_store::StoreError;
 use super::Cache;
 use crate::builder::ConfigError;
 use crate::engine::Write;
-use crate::journal::Lane;
+
 use crate::options::InsertOptions;
 
 /// Writing. Once a write has returned, no later read sees what an earlier load read.
@@ -91,7 +91,7 @@ where
     /// grow with their number.
     pub async fn invalidate_tag(&self, tag: impl Into<String>) -> Result<(), StoreError> {
         let tag = tag.into();
-        self.engine.strike(Lane::Tag, tag.as_str());
+        self.engine.invalidate_tag(&tag);
         self.share(Write::Tag(tag)).await
     }
 

@@ -2,57 +2,59 @@
 //! together.
 
 use std::collections::{HashMap, HashSet};
+use std::mem;
 use std::sync::Arc;
 
 use futures_util::future::join_all;
 
 use super::call::{Loader, Origin};
 use super::launch::{Job, Purpose};
-use super::read::{Plan, Reader, Step};
+use super::plan::Plan;
+use super::reader::{Reader, Step};
 use super::{Engine, Fault, Key, Value};
 use crate::error::Error;
-use crate::flight::{Flight, Identity};
+use crate::flight::Identity;
 
 /// The load that the next flight will be part of.
 struct Batch<K, V, E> {
     load: Identity,
     job: Job<K, V, E>,
+    purpose: Purpose,
 }
 
 impl<K: Key, V: Value, E: Fault> Batch<K, V, E> {
     fn new(engine: &Arc<Engine<K, V, E>>) -> Self {
-        let job = Job::new(engine, Vec::new(), Origin::Own, Purpose::Background);
-        Self { load: engine.new_load(), job }
+        Self {
+            load: engine.new_load(),
+            job: Job::new(engine, Vec::new()),
+            purpose: Purpose::Background,
+        }
     }
 
-    fn add(&mut self, flight: Flight<K, V, E>, purpose: Purpose) {
-        self.job.flights.push(flight);
-        if purpose == Purpose::Foreground {
-            self.job.purpose = purpose;
+    fn attempt(
+        &mut self,
+        engine: &Arc<Engine<K, V, E>>,
+        key: &K,
+        reader: &mut Reader<'_, K, V, E>,
+    ) -> Step<K, V, E> {
+        let (step, begun) = match engine.plan(key, reader, || self.load.clone()) {
+            Plan::Step(step) => return step,
+            Plan::Refresh(begun, reading) => (Step::Answer(Ok(reading)), begun),
+            Plan::Lead(begun, waiter) => {
+                self.purpose = Purpose::Foreground;
+                (Step::Wait(begun.flight().clone(), waiter), begun)
+            }
+        };
+        self.job.flights.push(begun.into_flight());
+        if self.job.flights.len() >= engine.config.max_batch_size {
+            mem::replace(self, Self::new(engine)).launch();
         }
-        if self.job.flights.len() >= self.job.engine.config.max_batch_size {
-            let next = Self::new(&self.job.engine);
-            std::mem::replace(self, next).launch();
-        }
+        step
     }
 
     fn launch(self) {
         if !self.job.flights.is_empty() {
-            self.job.launch();
-        }
-    }
-
-    fn attempt(&mut self, key: &K, reader: &mut Reader<K, V, E>) -> Step<K, V, E> {
-        match self.job.engine.plan(key, reader, || self.load.clone()) {
-            Plan::Step(step) => step,
-            Plan::Refresh(reading, flight) => {
-                self.add(flight, Purpose::Background);
-                Step::Answer(Ok(reading))
-            }
-            Plan::Lead(waiter) => {
-                self.add(waiter.flight.clone(), Purpose::Foreground);
-                Step::Wait(waiter)
-            }
+            self.job.launch(self.purpose);
         }
     }
 }
@@ -63,33 +65,47 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
         keys: Vec<K>,
     ) -> Result<HashMap<K, V>, Error<E>> {
         let (mut values, mut reads) = (HashMap::with_capacity(keys.len()), Vec::new());
-        let is_batched = matches!(self.config.loader, Some(Loader::Batch(_)));
-        let mut batch = is_batched.then(|| Batch::new(self));
         let mut distinct = HashSet::with_capacity(keys.len());
         for key in keys.iter().filter(|key| distinct.insert(*key)) {
             match self.glance(key) {
-                Ok(value) => drop(values.insert(key.clone(), value)),
-                Err(doubt) => {
-                    let mut reader = Reader::new(Origin::Own, doubt);
-                    let step = match &mut batch {
-                        Some(batch) => batch.attempt(key, &mut reader),
-                        None => self.attempt(key, &mut reader),
-                    };
-                    reads.push(async move { (key, self.follow(key.clone(), reader, step).await) });
+                Ok(value) => _ = values.insert(key.clone(), value),
+                Err(doubt) => reads.push((key, Reader::new(Origin::Own, doubt))),
+            }
+        }
+        let mut failed: Option<Error<E>> = None;
+        // Reads that have to start over do so together, so that they too make one batch.
+        while !reads.is_empty() {
+            let steps = self.attempt_all(&mut reads);
+            let taking = reads
+                .iter_mut()
+                .zip(steps)
+                .map(|((key, reader), step)| self.take_step(key, reader, step));
+            let answers = join_all(taking.collect::<Vec<_>>()).await;
+            for ((key, reader), answer) in mem::take(&mut reads).into_iter().zip(answers) {
+                match (answer, &failed) {
+                    (None, _) => reads.push((key, reader)),
+                    (Some(Ok(reading)), _) => _ = values.insert(key.clone(), reading.value),
+                    (Some(Err(Error::Absent { .. })), _) => {}
+                    (Some(Err(error)), None) => failed = Some(error),
+                    (Some(Err(error)), Some(first)) if error.repeats(first) => {}
+                    (Some(Err(error)), Some(_)) => self.config.reporter.report(key, &error),
                 }
             }
         }
-        if let Some(batch) = batch {
-            batch.launch();
+        failed.map_or(Ok(values), Err)
+    }
+
+    fn attempt_all(
+        self: &Arc<Self>,
+        reads: &mut [(&K, Reader<'_, K, V, E>)],
+    ) -> Vec<Step<K, V, E>> {
+        if !matches!(self.config.loader, Some(Loader::Batch(_))) {
+            return reads.iter_mut().map(|(key, reader)| self.attempt::<K>(key, reader)).collect();
         }
-        // Every read is seen through, so that one batch's failure is not also reported as unheard.
-        for (key, answer) in join_all(reads).await {
-            match answer {
-                Ok(reading) => drop(values.insert(key.clone(), reading.value)),
-                Err(Error::Absent { .. }) => {}
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(values)
+        let mut batch = Batch::new(self);
+        let steps =
+            reads.iter_mut().map(|(key, reader)| batch.attempt(self, key, reader)).collect();
+        batch.launch();
+        steps
     }
 }

@@ -1,10 +1,11 @@
 //! One call of a loader.
 
 use std::collections::HashMap;
+use std::future::poll_fn;
 use std::mem;
-use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use larder_clock::Tick;
@@ -14,11 +15,12 @@ use super::{Engine, Fault, Key, Value};
 use crate::cycle::LoadId;
 use crate::error::{Error, catch, contain};
 use crate::flight::Flight;
+use crate::runtime::timeout;
 use crate::stored::Terms;
 
 type Loading<T, E> = BoxFuture<'static, Result<T, E>>;
 type One<K, V, E> = dyn Fn(K, &mut Opener<'_, K, V, E>) -> Loading<V, E> + Send + Sync;
-type Once<K, V, E> = dyn FnOnce(K, &mut Opener<'_, K, V, E>) -> Loading<V, E> + Send;
+type Once<'a, K, V, E> = dyn FnOnce(K, &mut Opener<'_, K, V, E>) -> Loading<V, E> + Send + 'a;
 type Many<K, V, E> =
     dyn Fn(Vec<K>, &mut Opener<'_, K, V, E>) -> Loading<Vec<(K, V)>, E> + Send + Sync;
 
@@ -28,59 +30,27 @@ pub(crate) enum Loader<K, V, E> {
     Batch(Box<Many<K, V, E>>),
 }
 
-/// Where a load's value is to come from.
-pub(crate) enum Origin<K, V, E> {
+/// Where a read's value is to come from, if it has to be loaded.
+pub(crate) enum Origin<'a, K, V, E> {
     /// The cache's own loader.
     Own,
     /// The loader of a `get_with`.
-    Given(Box<Once<K, V, E>>),
-    /// A call that its first caller has already polled.
-    Begun(Box<Call<K, V, E>>),
-}
-
-impl<K, V, E> Origin<K, V, E> {
-    pub(crate) fn take(&mut self) -> Self {
-        mem::replace(self, Self::Own)
-    }
+    Given(Box<Once<'a, K, V, E>>),
 }
 
 /// Makes a loader's context on demand, so that a loader without one pays nothing for it.
 pub(crate) struct Opener<'a, K, V, E> {
     pub(crate) engine: &'a Arc<Engine<K, V, E>>,
     flights: &'a [Flight<K, V, E>],
-    scope: Option<Arc<Scope<K>>>,
+    scope: Option<Arc<Scope<K, V, E>>>,
 }
 
 impl<K: Key, V: Value, E: Fault> Opener<'_, K, V, E> {
-    pub(crate) fn open(&mut self) -> Arc<Scope<K>> {
-        Arc::clone(self.scope.insert(Arc::new(Scope::new(self.engine, self.flights))))
+    pub(crate) fn open(&mut self) -> Arc<Scope<K, V, E>> {
+        let scope =
+            Scope::new(self.flights.to_vec(), self.engine.register.watch(), self.engine.now());
+        Arc::clone(self.scope.insert(Arc::new(scope)))
     }
-}
-
-/// One key's share of a successful call.
-pub(crate) struct Loaded<K, V> {
-    /// `None` if the batch loader left the key out.
-    pub(crate) value: Option<V>,
-    pub(crate) terms: Terms<K>,
-    /// What the loader said through its context.
-    pub(crate) notes: Option<Box<Notes<K>>>,
-}
-
-impl<K, V> Loaded<K, V> {
-    pub(crate) fn is_to_be_stored(&self) -> bool {
-        self.notes.as_ref().is_none_or(|notes| !notes.do_not_store)
-    }
-
-    /// Whether a tag that it has, or was derived from, has been invalidated since its load began.
-    #[inline]
-    pub(crate) fn is_beaten(&self) -> bool {
-        self.notes.as_ref().is_some_and(|notes| notes.is_beaten())
-    }
-}
-
-pub(crate) enum Returned<K, V> {
-    One(Option<V>),
-    Batch(HashMap<K, V>),
 }
 
 enum Stage<K, V, E> {
@@ -94,98 +64,184 @@ enum Stage<K, V, E> {
 pub(crate) struct Call<K, V, E> {
     id: LoadId,
     stage: Stage<K, V, E>,
-    scope: Option<Arc<Scope<K>>>,
+    scope: Option<Arc<Scope<K, V, E>>>,
     /// Taken only if statistics are kept.
-    began: Option<Tick>,
+    pub(super) began: Option<Tick>,
+}
+
+pub(super) enum Returned<K, V, E> {
+    One(Option<V>),
+    Batch(Box<Unclaimed<K, V>>),
+    Failed(Error<E>),
+}
+
+/// A batch's values. Any that are left over were not asked for.
+pub(super) struct Unclaimed<K, V>(HashMap<K, V>);
+
+impl<K, V> Drop for Unclaimed<K, V> {
+    fn drop(&mut self) {
+        self.0.drain().for_each(|entry| contain(|| drop(entry)));
+    }
 }
 
 impl<K: Key, V: Value, E: Fault> Call<K, V, E> {
     /// Calls the loader for `flights`, of which there are several only for a batch loader.
-    #[inline]
+    #[inline(always)]
     pub(super) fn begin(
         engine: &Arc<Engine<K, V, E>>,
         flights: &[Flight<K, V, E>],
-        origin: Origin<K, V, E>,
+        origin: Origin<'_, K, V, E>,
     ) -> Self {
-        let given = match origin {
-            Origin::Begun(call) => return *call,
-            Origin::Given(given) => Some(given),
-            Origin::Own => None,
-        };
-        let began = engine.config.counters.as_ref().map(|_| engine.now());
         let (id, key) = (flights[0].state().load.id, flights[0].key());
         let mut opener = Opener { engine, flights, scope: None };
-        let call = || match (given, &engine.config.loader) {
-            (Some(given), _) => Stage::One(given(key.clone(), &mut opener)),
-            (None, Some(Loader::One(load))) => Stage::One(load(key.clone(), &mut opener)),
-            (None, Some(Loader::Batch(load))) => {
+        let call = || match (origin, &engine.config.loader) {
+            (Origin::Given(given), _) => Stage::One(given(key.clone(), &mut opener)),
+            (_, Some(Loader::One(load))) => Stage::One(load(key.clone(), &mut opener)),
+            (_, Some(Loader::Batch(load))) => {
                 Stage::Batch(load(flights.iter().map(|f| f.key().clone()).collect(), &mut opener))
             }
-            (None, None) => unreachable!("a cache without a loader has no call that needs one"),
+            (_, None) => unreachable!("a cache without a loader has no call that needs one"),
         };
         let stage = id.run(|| catch(call)).unwrap_or_else(Stage::Failed);
-        Self { id, stage, scope: opener.scope, began }
+        Self { id, stage, scope: opener.scope, began: None }
     }
 
-    /// Ends the call with what it returned, or with the error that cut it short. The function that
-    /// comes back gives each flight its share, in their order.
-    #[inline]
-    pub(super) fn end<'a>(
-        mut self,
-        engine: &'a Engine<K, V, E>,
-        mut returned: Result<Returned<K, V>, Error<E>>,
-    ) -> impl FnMut(&K) -> Result<Loaded<K, V>, Error<E>> + 'a {
-        let mut notes = self.scope.take().map(|scope| scope.close().into_iter());
-        let now = engine.now();
+    #[inline(always)]
+    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Returned<K, V, E>> {
+        let failed = |error| Returned::Failed(Error::Load(Arc::new(error)));
+        let one = |value| Returned::One(Some(value));
+        let batch =
+            |values: Vec<_>| Returned::Batch(Box::new(Unclaimed(values.into_iter().collect())));
+        let poll = || match &mut self.stage {
+            Stage::One(future) => future.as_mut().poll(cx).map(|r| r.map_or_else(failed, one)),
+            Stage::Batch(future) => future.as_mut().poll(cx).map(|r| r.map_or_else(failed, batch)),
+            Stage::Failed(error) => Poll::Ready(Returned::Failed(error.clone())),
+            Stage::Ended => Poll::Pending,
+        };
+        self.id.run(|| catch(poll)).unwrap_or_else(|panic| Poll::Ready(Returned::Failed(panic)))
+    }
+
+    /// Ends the call with what it returned, or with the error that cut it short.
+    #[inline(always)]
+    pub(super) fn end(
+        &mut self,
+        engine: &Engine<K, V, E>,
+        returned: Returned<K, V, E>,
+    ) -> Ended<K, V, E> {
+        let (notes, now) = (self.close(), engine.now());
         if let (Some(counters), Some(began)) = (&engine.config.counters, self.began) {
-            counters.add_load(now.since(began), returned.is_err());
+            counters.add_load(now.since(began), matches!(returned, Returned::Failed(_)));
         }
-        move |key| {
-            let mut notes = notes.as_mut().and_then(Iterator::next).map(Box::new);
-            let value = match &mut returned {
-                Ok(Returned::One(value)) => value.take(),
-                Ok(Returned::Batch(values)) => values.remove(key),
-                Err(error) => return Err(error.clone()),
-            };
-            let own_ttl = notes.as_ref().and_then(|notes| notes.ttl);
-            let mut terms = Terms::plain(engine.config.lifetimes.begin(now, own_ttl));
-            if let Some(notes) = &mut notes {
-                terms.tags = mem::take(&mut notes.memberships);
-            }
-            Ok(Loaded { value, terms, notes })
-        }
+        Ended { returned, notes, now }
     }
 }
 
-impl<K, V, E> Unpin for Call<K, V, E> {}
-
-impl<K: Key, V: Value, E: Fault> Future for Call<K, V, E> {
-    type Output = Result<Returned<K, V>, Error<E>>;
-
-    #[inline]
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let (id, failed) = (self.id, |error| Error::Load(Arc::new(error)));
-        let poll = || match &mut self.stage {
-            Stage::One(future) => {
-                future.as_mut().poll(cx).map_ok(|value| Returned::One(Some(value))).map_err(failed)
-            }
-            Stage::Batch(future) => {
-                let by_key = |values: Vec<_>| Returned::Batch(values.into_iter().collect());
-                future.as_mut().poll(cx).map_ok(by_key).map_err(failed)
-            }
-            Stage::Failed(error) => Poll::Ready(Err(error.clone())),
-            Stage::Ended => Poll::Pending,
-        };
-        id.run(|| catch(poll)).unwrap_or_else(|panic| Poll::Ready(Err(panic)))
+impl<K, V, E> Call<K, V, E> {
+    #[inline(always)]
+    fn close(&mut self) -> Vec<Notes<K>> {
+        if !matches!(self.stage, Stage::Ended) {
+            contain(|| drop(mem::replace(&mut self.stage, Stage::Ended)));
+        }
+        self.scope.take().map_or_else(Vec::new, |scope| scope.close())
     }
 }
 
 impl<K, V, E> Drop for Call<K, V, E> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
-        if let Some(scope) = &self.scope {
-            scope.close();
+        self.close();
+    }
+}
+
+/// A call's result, to be shared out among its flights.
+pub(crate) struct Ended<K, V, E> {
+    returned: Returned<K, V, E>,
+    /// The last flight's first. Empty if the loader took no context.
+    notes: Vec<Notes<K>>,
+    now: Tick,
+}
+
+/// One key's share of a successful call.
+pub(crate) struct Loaded<K, V> {
+    /// `None` if the batch loader left the key out.
+    pub(crate) value: Option<V>,
+    pub(crate) terms: Terms<K>,
+    /// What the loader said through its context.
+    pub(crate) notes: Option<Box<Notes<K>>>,
+}
+
+impl<K, V> Loaded<K, V> {
+    #[inline(always)]
+    pub(crate) fn is_to_be_stored(&self) -> bool {
+        self.notes.as_ref().is_none_or(|notes| !notes.do_not_store)
+    }
+}
+
+impl<K: Key, V: Value, E: Fault> Ended<K, V, E> {
+    /// Call once for each flight, in their order.
+    #[inline(always)]
+    pub(crate) fn share_of(
+        &mut self,
+        engine: &Engine<K, V, E>,
+        key: &K,
+    ) -> Result<Loaded<K, V>, Error<E>> {
+        let mut notes = self.notes.pop().map(Box::new);
+        let value = match &mut self.returned {
+            Returned::One(value) => value.take(),
+            Returned::Batch(values) => values.0.remove(key),
+            Returned::Failed(error) => return Err(error.clone()),
+        };
+        let own_ttl = notes.as_ref().and_then(|notes| notes.ttl);
+        let mut terms = Terms::plain(engine.config.lifetimes.begin(self.now, own_ttl));
+        if let Some(notes) = &mut notes {
+            terms.tags = mem::take(&mut notes.memberships);
         }
-        contain(|| drop(mem::replace(&mut self.stage, Stage::Ended)));
+        Ok(Loaded { value, terms, notes })
+    }
+}
+
+impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
+    /// Sees a call through, within the limit on loads and the timeout. Without one, it calls the
+    /// cache's own loader.
+    pub(crate) async fn load(
+        self: &Arc<Self>,
+        flights: &[Flight<K, V, E>],
+        mut call: Option<Call<K, V, E>>,
+    ) -> Ended<K, V, E> {
+        let mut began = call.as_ref().and_then(|call| call.began);
+        let calling = poll_fn(|cx| {
+            began = began.or_else(|| self.start_timing());
+            let call = call.get_or_insert_with(|| Call::begin(self, flights, Origin::Own));
+            call.began = began;
+            call.poll(cx)
+        });
+        let (load, limit) = (&flights[0].state().load, self.config.limit.as_ref());
+        let limited = async {
+            match limit.zip(load.urge.as_deref()) {
+                Some((limit, urge)) => limit.run(load.id, urge, calling).await,
+                None => calling.await,
+            }
+        };
+        let returned = timeout(self.config.load_timeout, limited).await;
+        let returned = returned.unwrap_or_else(|| Returned::Failed(self.timeout()));
+        match &mut call {
+            Some(call) => call.end(self, returned),
+            None => Ended { returned, notes: Vec::new(), now: self.now() },
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn start_timing(&self) -> Option<Tick> {
+        self.config.counters.as_ref().map(|_| self.now())
+    }
+
+    pub(super) fn timeout(&self) -> Error<E> {
+        Error::Timeout { after: self.config.load_timeout }
+    }
+
+    /// The time after which a flight that has not landed never will.
+    pub(super) fn longest_flight(&self) -> Duration {
+        let overhead = self.config.tier.as_ref().map_or(Duration::ZERO, |tier| tier.overhead());
+        self.config.load_timeout.saturating_add(overhead)
     }
 }

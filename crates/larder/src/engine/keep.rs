@@ -17,8 +17,8 @@ pub(super) struct Change<K, V> {
     new: Option<New<K, V>>,
     /// Keeps `new` from being stored, without dropping it under the gate.
     is_vetoed: bool,
-    /// The deadline of what was stored, for the sweeper.
-    deadline: Tick,
+    /// The deadline and the birth of what was stored, for the sweeper.
+    span: Option<(Tick, Tick)>,
     displaced: Removed<K, Stored<K, V>>,
     replaced: Option<Entry<K, Stored<K, V>>>,
 }
@@ -26,6 +26,7 @@ pub(super) struct Change<K, V> {
 struct New<K, V> {
     key: K,
     stored: Stored<K, V>,
+    born: Tick,
     deadline: Tick,
     weight: u64,
 }
@@ -34,7 +35,7 @@ impl<K, V> Change<K, V> {
     #[inline]
     pub(super) fn removal() -> Self {
         let displaced = Removed::default();
-        Self { new: None, is_vetoed: false, deadline: Tick::NEVER, displaced, replaced: None }
+        Self { new: None, is_vetoed: false, span: None, displaced, replaced: None }
     }
 
     #[inline]
@@ -60,9 +61,10 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
             idle.map_or(deadlines.limit, |idle| self.now().plus(idle).min(deadlines.limit));
         let weight = config.hooks.weigher.as_ref().map_or(1, |weigh| weigh(key, &value));
         if deadline > terms.life.born && (weight <= 1 || weight <= self.entries.max_weight()) {
+            let born = terms.life.born;
             let watched = idle.is_some() || config.sampler.is_some();
             let stored = Stored::new(value, terms, deadlines, &config.lifetimes, watched);
-            change.new = Some(New { key: key.clone(), stored, deadline, weight });
+            change.new = Some(New { key: key.clone(), stored, born, deadline, weight });
         } else {
             contain(|| drop(value));
         }
@@ -79,9 +81,9 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
             return true;
         }
         match change.new.take_if(|_| is_kept) {
-            Some(New { key, stored, deadline, weight }) => {
+            Some(New { key, stored, born, deadline, weight }) => {
                 change.displaced = self.entries.insert(key, stored, deadline, weight);
-                change.deadline = deadline;
+                change.span = Some((deadline, born));
             }
             None => change.replaced = self.entries.remove_if(key, |_| true),
         }
@@ -92,14 +94,14 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
     /// place, its back-off and its first reckoning of its age.
     #[inline]
     fn renews_copy(&self, key: &K, new: &Stored<K, V>) -> bool {
-        let (Some(version), Some(extras)) = (new.version(), &new.extras) else { return false };
+        let copy = new.extras.as_ref().and_then(|extras| extras.terms.copy.as_deref());
+        let Some(&LocalCopy { version: Some(version), trust, .. }) = copy else { return false };
         self.entries.peek(key, |held| self.now() < held.deadline()) == Some(true)
-            && self.entries.update(key, |held| held.confirm(version, extras.terms.trusted_until()))
-                == Some(true)
+            && self.entries.update(key, |held| held.confirm(version, trust)) == Some(true)
     }
 
     #[inline]
-    pub(super) fn finish(self: &Arc<Self>, mut change: Change<K, V>) {
+    pub(super) fn finish(self: &Arc<Self>, change: &mut Change<K, V>) {
         self.dispose_all(&mut change.displaced);
         if let Some(entry) = change.replaced.take() {
             self.dispose(entry, RemovalCause::Replaced);
@@ -107,7 +109,9 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
         if let Some(unused) = change.new.take() {
             contain(|| drop(unused));
         }
-        self.sweep_by(change.deadline);
+        if let Some((deadline, born)) = change.span {
+            self.sweep_by(deadline, born);
+        }
         self.keep_publishing();
     }
 
@@ -142,8 +146,13 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
         contain(|| drop(entry));
     }
 
-    pub(super) fn local_copy(&self, key: &K, watch: &Watch<K>) -> Option<Box<LocalCopy<K>>> {
-        self.config.tier.as_ref().map(|tier| Box::new(tier.local_copy(self, key, watch)))
+    pub(super) fn local_copy(
+        &self,
+        key: &K,
+        watch: &Watch<K>,
+        read: Tick,
+    ) -> Option<Box<LocalCopy<K>>> {
+        self.config.tier.as_ref().map(|tier| Box::new(tier.local_copy(key, watch, read)))
     }
 
     pub(crate) fn set_capacity(&self, capacity: usize) {

@@ -21,28 +21,30 @@ pub(crate) struct Arrival<K, V> {
     pub(crate) source: Source,
     /// A write came first, as the shared store has told.
     pub(crate) refused: bool,
+    /// The store's word for it is too old for a read that began just now.
+    pub(crate) outdated: bool,
     pub(crate) unshared: Option<Box<StoreError>>,
 }
 
 impl<K, V> Arrival<K, V> {
-    pub(crate) fn from_store(value: V, terms: Terms<K>) -> Self {
+    pub(crate) fn from_store(value: V, terms: Terms<K>, outdated: bool) -> Self {
         // A tag that was invalidated while the reply was on its way.
-        let refused = terms.tags.iter().any(|tag| tag.fate.is_struck());
+        let refused = terms.tags.iter().any(|tag| tag.is_struck());
         let loaded = Loaded { value: Some(value), terms, notes: None };
-        Self { loaded, source: Source::Store, refused, unshared: None }
+        Self { loaded, source: Source::Store, refused, outdated, unshared: None }
     }
 }
 
 impl<K, V> From<Loaded<K, V>> for Arrival<K, V> {
     #[inline]
     fn from(loaded: Loaded<K, V>) -> Self {
-        Self { loaded, source: Source::Loader, refused: false, unshared: None }
+        Self { loaded, source: Source::Loader, refused: false, outdated: false, unshared: None }
     }
 }
 
 impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
     /// Ends a flight, unless it has ended, and returns the outcome that `result` makes.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn land(
         self: &Arc<Self>,
         flight: &Flight<K, V, E>,
@@ -54,15 +56,15 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn land_value(
         self: &Arc<Self>,
         flight: &Flight<K, V, E>,
         arrival: Arrival<K, V>,
     ) -> Outcome<K, V, E> {
-        let Arrival { loaded, source, refused, unshared } = arrival;
+        let Arrival { loaded, source, refused, outdated, unshared } = arrival;
         let (key, to_be_stored) = (flight.key(), loaded.is_to_be_stored() && !refused);
-        let Loaded { value, terms, notes } = loaded;
+        let Loaded { value, terms, .. } = loaded;
         let born = terms.life.born;
         let prepared = catch(|| match value.as_ref().filter(|_| to_be_stored) {
             Some(value) => self.prepare(key, value.clone(), terms),
@@ -77,7 +79,7 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
 
         let mut gate = self.flights.gate_of(flight);
         let is_first = flight.state().claim_landing();
-        let beaten = refused || notes.as_ref().is_some_and(|notes| notes.is_beaten());
+        let beaten = refused || flight.state().is_beaten();
         let is_current = is_first && gate.is_current(flight);
         // While callbacks run, the flight can no longer be joined but can still be waited for.
         let lingers = is_current && has_callbacks;
@@ -87,9 +89,13 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
             gate.remove(flight);
         }
         let is_stored = is_current && self.apply(key, change.unless(beaten));
+        // A load that began during a refresh is an earlier one once that has returned.
+        if flight.state().is_refresh {
+            self.register.record_key(key);
+        }
         drop(gate);
 
-        self.finish(change);
+        self.finish(&mut change);
         if is_stored && let (Some(on_refresh), Some(value)) = (on_refresh, &value) {
             contain(|| on_refresh(key, value));
         }
@@ -98,21 +104,23 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
         }
         let age = if source == Source::Store { self.now().since(born) } else { Duration::ZERO };
         let reading = value.map(|value| Reading { value, age, state: State::Fresh, source });
-        let outcome = Outcome { result: Ok(reading), beaten, unshared };
+        let outcome = Outcome { result: Ok(reading), beaten: beaten || outdated, unshared };
         if is_first && flight.is_shared() {
             let copy = catch(|| outcome.clone());
-            flight.publish(copy.unwrap_or_else(|panic| Outcome::failed(self.failure(key, panic))));
+            flight.publish(
+                copy.unwrap_or_else(|panic| Outcome::failed(self.failure(key, panic), beaten)),
+            );
         }
         outcome
     }
 
     #[cold]
-    fn land_error(&self, flight: &Flight<K, V, E>, error: Error<E>) -> Outcome<K, V, E> {
+    pub(crate) fn land_error(&self, flight: &Flight<K, V, E>, error: Error<E>) -> Outcome<K, V, E> {
         let (key, is_origins_fault) = (flight.key(), !matches!(error, Error::Abandoned { .. }));
         let failure = self.failure(key, error);
 
         let mut gate = self.flights.gate_of(flight);
-        let is_first = flight.state().claim_landing();
+        let (is_first, beaten) = (flight.state().claim_landing(), flight.state().is_beaten());
         if is_first && gate.is_current(flight) {
             gate.forget();
             if is_origins_fault && self.entries.peek(key, |_| ()).is_some() {
@@ -129,9 +137,9 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
         }
         if is_first {
             self.flights.gate_of(flight).remove(flight);
-            flight.publish(Outcome::failed(Arc::clone(&failure)));
+            flight.publish(Outcome::failed(Arc::clone(&failure), beaten));
         }
-        Outcome::failed(failure)
+        Outcome::failed(failure, beaten)
     }
 
     pub(super) fn failure(&self, key: &K, error: Error<E>) -> Arc<Failure<K, E>> {
@@ -141,6 +149,7 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
     /// Keeps an old value from the shared store while the flight goes on to replace it, and tells
     /// the flight's waiters.
     pub(crate) fn copy_in(self: &Arc<Self>, flight: &Flight<K, V, E>, value: V, terms: Terms<K>) {
+        flight.state().tie_to(&terms.tags, flight.key());
         let Ok(mut change) = catch::<_, E>(|| self.prepare(flight.key(), value, terms)) else {
             return;
         };
@@ -152,6 +161,6 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
             let _ = copied.set(());
         }
         drop(gate);
-        self.finish(change);
+        self.finish(&mut change);
     }
 }

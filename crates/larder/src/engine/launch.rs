@@ -1,67 +1,148 @@
-//! Running the load behind some flights: in place if it is ready at once, and otherwise as a task
-//! of its own, which no caller can stop or delay.
+//! Beginning a flight, and running its load: in place if it is ready at once, and otherwise as a
+//! task of its own, which no caller can stop or delay.
 
-use std::future::poll_fn;
-use std::pin::Pin;
+use std::borrow::Borrow;
 use std::slice;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
-use std::time::Duration;
 
+use larder_lock::Gate;
 use tracing::{Instrument, Span};
 
-use super::call::{Call, Loaded, Origin};
+use super::call::{Call, Origin};
 use super::{Engine, Fault, Key, Value};
 use crate::cycle::LoadId;
 use crate::error::{Error, contain};
-use crate::flight::{Flight, Outcome};
-use crate::runtime::timeout;
+use crate::flight::{Flight, Outcome, Ticket};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Purpose {
+pub(super) enum Purpose {
     /// A caller is waiting.
     Foreground,
     /// A caller was served an old value.
     Background,
-    /// A caller asked for a load, however fresh the entry is.
-    Refresh,
 }
 
-type Abandon<K, V, E> = fn(&Arc<Engine<K, V, E>>, &Flight<K, V, E>);
+/// A flight, and its outcome if that was ready at once.
+type Led<K, V, E> = (Flight<K, V, E>, Option<Outcome<K, V, E>>);
 
-/// Flights, and the duty to land them. Dropping it, as the end of its runtime does, fails those
-/// that have not landed.
+/// A flight that is in the table and has yet to be launched. Dropping it, as a panic would, fails
+/// the flight, so no key is left waiting for a load that never runs.
+pub(super) struct Begun<'e, K: Key, V: Value, E: Fault> {
+    engine: &'e Arc<Engine<K, V, E>>,
+    pub(super) flight: Option<Flight<K, V, E>>,
+}
+
+impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
+    /// Begins the key's flight, overtaking any other. The result must outlive the gate.
+    #[inline(always)]
+    pub(super) fn begin<Q: Eq + ?Sized>(
+        self: &Arc<Self>,
+        gate: &mut Gate<'_, K, Outcome<K, V, E>, Ticket<K>, Q>,
+        key: K,
+        ticket: Ticket<K>,
+        may_have_entry: bool,
+    ) -> Begun<'_, K, V, E>
+    where
+        K: Borrow<Q>,
+    {
+        // What invalidates an entry also beats the load that is to replace it.
+        if may_have_entry {
+            self.entries.peek::<K, _>(&key, |entry| ticket.tie_to(entry.value().live_tags(), &key));
+        }
+        let flight = gate.begin(key, ticket);
+        if !self.is_enabled() {
+            gate.forget();
+        }
+        Begun { engine: self, flight: Some(flight) }
+    }
+}
+
+impl<K: Key, V: Value, E: Fault> Begun<'_, K, V, E> {
+    #[inline(always)]
+    pub(super) fn flight(&self) -> &Flight<K, V, E> {
+        self.flight.as_ref().expect("it is taken only along with this guard")
+    }
+
+    /// The caller takes over the duty to land it.
+    #[inline(always)]
+    pub(super) fn into_flight(mut self) -> Flight<K, V, E> {
+        self.flight.take().expect("it is taken only along with this guard")
+    }
+
+    #[inline(never)]
+    pub(super) fn launch(self, origin: Origin<'_, K, V, E>, purpose: Purpose) -> Flight<K, V, E> {
+        let mut job = Job::new(self.engine, vec![self.flight().clone()]);
+        let flight = self.into_flight();
+        // A caller's own loader may borrow from the caller, so only its future can be sent away.
+        if !matches!(origin, Origin::Own) {
+            job.call = Some(Call::begin(&job.engine, &job.flights, origin));
+        }
+        job.launch(purpose);
+        flight
+    }
+
+    /// Launches a flight that the caller waits for.
+    #[inline(always)]
+    pub(super) fn lead(self, origin: Origin<'_, K, V, E>) -> Led<K, V, E> {
+        let (engine, flight) = (self.engine, self.flight());
+        // A nested load always gets a task, so that the stack does not grow with the nesting.
+        if engine.config.tier.is_some()
+            || engine.config.limit.is_some()
+            || LoadId::current().is_some()
+        {
+            return (self.launch(origin, Purpose::Foreground), None);
+        }
+        let span = engine.config.tracer.load(flight.key(), 1);
+        let entered = span.enter();
+        let began = engine.start_timing();
+        let mut call = Call::begin(engine, slice::from_ref(flight), origin);
+        call.began = began;
+        if let Poll::Ready(returned) = call.poll(&mut Context::from_waker(Waker::noop())) {
+            let loaded = call.end(engine, returned).share_of(engine, flight.key());
+            let outcome = engine.land(flight, loaded.map(Into::into));
+            return (self.into_flight(), Some(outcome));
+        }
+        drop(entered);
+        let mut job = Job::new(engine, vec![flight.clone()]);
+        job.call = Some(call);
+        job.spawn(span.or_current());
+        (self.into_flight(), None)
+    }
+}
+
+impl<K: Key, V: Value, E: Fault> Drop for Begun<'_, K, V, E> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if let Some(flight) = &self.flight {
+            self.engine.land_error(flight, Error::Abandoned {});
+        }
+    }
+}
+
+/// The flights of one load, and the duty to land them. Dropping it, as the end of its runtime
+/// does, fails those that have not landed.
 pub(crate) struct Job<K, V, E> {
     pub(crate) engine: Arc<Engine<K, V, E>>,
     pub(crate) flights: Vec<Flight<K, V, E>>,
-    pub(crate) origin: Origin<K, V, E>,
-    pub(super) purpose: Purpose,
+    /// `None` if the cache's own loader has yet to be called.
+    pub(crate) call: Option<Call<K, V, E>>,
     /// A destructor cannot ask for the bounds that landing needs.
-    abandon: Abandon<K, V, E>,
+    abandon: fn(&Self, &Flight<K, V, E>),
 }
 
 impl<K: Key, V: Value, E: Fault> Job<K, V, E> {
-    pub(super) fn new(
-        engine: &Arc<Engine<K, V, E>>,
-        flights: Vec<Flight<K, V, E>>,
-        origin: Origin<K, V, E>,
-        purpose: Purpose,
-    ) -> Self {
-        let abandon = |engine: &Arc<Engine<K, V, E>>, flight: &Flight<K, V, E>| {
-            engine.land(flight, Err(Error::Abandoned {}));
-        };
-        Self { engine: Arc::clone(engine), flights, origin, purpose, abandon }
+    pub(super) fn new(engine: &Arc<Engine<K, V, E>>, flights: Vec<Flight<K, V, E>>) -> Self {
+        let abandon =
+            |job: &Self, flight: &_| _ = job.engine.land_error(flight, Error::Abandoned {});
+        Self { engine: Arc::clone(engine), flights, call: None, abandon }
     }
 
-    pub(crate) fn is_refresh(&self) -> bool {
-        self.purpose == Purpose::Refresh
-    }
-
-    pub(super) fn launch(self) {
+    pub(super) fn launch(self, purpose: Purpose) {
         let (tracer, first) = (&self.engine.config.tracer, self.flights[0].key());
-        let span = match self.purpose {
+        let span = match purpose {
+            Purpose::Foreground => tracer.load(first, self.flights.len()).or_current(),
             Purpose::Background => tracer.refresh(first, self.flights.len()),
-            _ => tracer.load(first, self.flights.len()).or_current(),
         };
         self.spawn(span);
     }
@@ -74,9 +155,10 @@ impl<K: Key, V: Value, E: Fault> Job<K, V, E> {
         if let Some(tier) = self.engine.config.tier.clone().filter(|_| self.engine.is_enabled()) {
             return tier.fetch(self).await;
         }
-        let results = self.engine.load(&self.flights, self.origin.take()).await;
-        for (flight, result) in self.flights.iter().zip(results) {
-            let outcome = self.engine.land(flight, result.map(Into::into));
+        let mut ended = self.engine.load(&self.flights, self.call.take()).await;
+        for flight in &self.flights {
+            let loaded = ended.share_of(&self.engine, flight.key());
+            let outcome = self.engine.land(flight, loaded.map(Into::into));
             contain(|| drop(outcome));
         }
     }
@@ -85,79 +167,7 @@ impl<K: Key, V: Value, E: Fault> Job<K, V, E> {
 impl<K, V, E> Drop for Job<K, V, E> {
     fn drop(&mut self) {
         for flight in self.flights.iter().filter(|flight| !flight.state().has_landed()) {
-            (self.abandon)(&self.engine, flight);
+            (self.abandon)(self, flight);
         }
-    }
-}
-
-impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
-    pub(super) fn launch(
-        self: &Arc<Self>,
-        flights: Vec<Flight<K, V, E>>,
-        origin: Origin<K, V, E>,
-        purpose: Purpose,
-    ) {
-        Job::new(self, flights, origin, purpose).launch();
-    }
-
-    /// Launches a flight that the caller waits for. Returns its outcome if that is ready at once.
-    #[inline]
-    pub(super) fn lead(
-        self: &Arc<Self>,
-        flight: &Flight<K, V, E>,
-        origin: Origin<K, V, E>,
-    ) -> Option<Outcome<K, V, E>> {
-        // A nested load always gets a task, so that the stack does not grow with the nesting.
-        if self.config.tier.is_some() || self.config.limit.is_some() || LoadId::current().is_some()
-        {
-            self.launch(vec![flight.clone()], origin, Purpose::Foreground);
-            return None;
-        }
-        let span = self.config.tracer.load(flight.key(), 1);
-        let entered = span.enter();
-        let mut call = Call::begin(self, slice::from_ref(flight), origin);
-        if let Poll::Ready(returned) =
-            Pin::new(&mut call).poll(&mut Context::from_waker(Waker::noop()))
-        {
-            let loaded = call.end(self, returned)(flight.key());
-            return Some(self.land(flight, loaded.map(Into::into)));
-        }
-        drop(entered);
-        let origin = Origin::Begun(Box::new(call));
-        Job::new(self, vec![flight.clone()], origin, Purpose::Foreground).spawn(span.or_current());
-        None
-    }
-
-    /// Calls the loader, within the limit on loads and the timeout. Gives a result for each flight.
-    pub(crate) async fn load(
-        self: &Arc<Self>,
-        flights: &[Flight<K, V, E>],
-        mut origin: Origin<K, V, E>,
-    ) -> Vec<Result<Loaded<K, V>, Error<E>>> {
-        let mut call = None;
-        let calling = poll_fn(|cx| {
-            Pin::new(call.get_or_insert_with(|| Call::begin(self, flights, origin.take()))).poll(cx)
-        });
-        let (load, limit) = (&flights[0].state().load, self.config.limit.as_ref());
-        let limited = async {
-            match limit.zip(load.urge.as_deref()) {
-                Some((limit, urge)) => limit.run(load.id, urge, calling).await,
-                None => calling.await,
-            }
-        };
-        let returned = timeout(self.config.load_timeout, limited).await;
-        let Some(call) = call else { return flights.iter().map(|_| Err(self.timeout())).collect() };
-        let share = call.end(self, returned.unwrap_or_else(|| Err(self.timeout())));
-        flights.iter().map(Flight::key).map(share).collect()
-    }
-
-    pub(super) fn timeout(&self) -> Error<E> {
-        Error::Timeout { after: self.config.load_timeout }
-    }
-
-    /// The time after which a flight that has not landed never will.
-    pub(super) fn longest_flight(&self) -> Duration {
-        let overhead = self.config.tier.as_ref().map_or(Duration::ZERO, |tier| tier.overhead());
-        self.config.load_timeout.saturating_add(overhead)
     }
 }

@@ -14,6 +14,9 @@ use crate::reading::{Reading, Source};
 use crate::stats::Count;
 use crate::stored::Stored;
 
+/// A failure that nobody has retried for this long says nothing about the origin any more.
+const FORGIVEN_AFTER: Duration = Duration::from_secs(60);
+
 /// Why a quick look did not end a read.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Doubt {
@@ -50,6 +53,12 @@ impl Standing {
     pub(super) fn state(&self) -> State {
         self.policy.state(self.age)
     }
+}
+
+/// Whether the value is returned without waiting.
+#[inline]
+pub(super) fn is_hit(decision: Decision) -> bool {
+    matches!(decision, Decision::Serve | Decision::ServeAndRefresh | Decision::BackOff)
 }
 
 pub(super) struct Seen<V> {
@@ -105,16 +114,17 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
             return None;
         }
         let (life, extras) = (stored.life(lifetimes), stored.extras.as_deref());
-        let trusted_until = extras.map_or(Tick::NEVER, |extras| extras.terms.trusted_until());
+        let copy = extras.and_then(|extras| extras.terms.copy.as_ref());
         Some(Standing {
             age: now.since(life.born),
             policy: lifetimes.policy(life.ttl),
             refresh: match extras.and_then(|extras| extras.setback) {
                 None => Refresh::Idle,
                 Some(setback) if now < setback.retry_at => Refresh::BackingOff,
-                Some(_) => Refresh::RetryDue,
+                Some(setback) if now < setback.retry_at.plus(FORGIVEN_AFTER) => Refresh::RetryDue,
+                Some(_) => Refresh::Idle,
             },
-            trusted: now < trusted_until.min(self.heard_until.load()),
+            trusted: copy.is_none_or(|copy| copy.trust.holds(now, self.heard_until.load())),
             serial: stored.serial(),
             version: stored.version(),
         })
@@ -126,9 +136,22 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
     where
         K: Borrow<Q>,
     {
+        self.see_if(key, |_| true)
+    }
+
+    /// As [`see`](Self::see), but spares the clone unless the entry `is_wanted`.
+    #[inline]
+    pub(super) fn see_if<Q: Hash + Eq + ?Sized>(
+        &self,
+        key: &Q,
+        is_wanted: impl FnOnce(&Standing) -> bool,
+    ) -> Option<Seen<V>>
+    where
+        K: Borrow<Q>,
+    {
         self.entries.peek(key, |entry| {
             let now = self.now();
-            let standing = self.standing(entry, now)?;
+            let standing = self.standing(entry, now).filter(is_wanted)?;
             if let Some(idle) = self.config.lifetimes.ageing.idle
                 && let Some(extras) = &entry.value().extras
             {

@@ -1,7 +1,7 @@
 //! What a cache does, behind its public handle. Start with `read`.
 //!
-//! Lock order: a key's gate (or all gates), then one of the entries' locks, the register or a
-//! refresh's turn. A key's entry changes only under its gate, except by eviction and expiry. Users'
+//! Lock order: a key's gate (or all gates), then the gate of a refresh request or the entries'
+//! locks, then the register. A key's entry changes only under its gate, except by eviction and expiry. Users'
 //! callbacks and destructors run after the gate is released.
 
 mod batch;
@@ -10,7 +10,9 @@ mod keep;
 mod land;
 mod launch;
 mod look;
+mod plan;
 mod read;
+mod reader;
 mod refresh;
 mod scope;
 mod sweep;
@@ -29,10 +31,10 @@ use larder_fifo::{Eviction, RawCache};
 
 pub(crate) use self::call::{Loader, Opener, Origin};
 pub(crate) use self::look::Doubt;
-pub(crate) use self::scope::Scope;
+pub(crate) use self::scope::{Keys, Scope};
 pub(crate) use self::tier::{Tier, Write};
 #[cfg(feature = "shared")]
-pub(crate) use self::{call::Loaded, land::Arrival, launch::Job, tier::Confirmation};
+pub(crate) use self::{call::Call, call::Loaded, land::Arrival, launch::Job, tier::Confirmation};
 use crate::cycle::LoadId;
 use crate::flight::{Flights, Identity, Ticket};
 use crate::hooks::{Hooks, Reporter};
@@ -86,7 +88,7 @@ pub(crate) struct Engine<K, V, E> {
     handles: CachePadded<AtomicUsize>,
     /// Changed only with every gate locked.
     enabled: AtomicBool,
-    refreshes: OnceLock<refresh::Refreshes<K, V, E>>,
+    refresh_requests: OnceLock<Flights<K, V, E>>,
     sweeper: Arc<sweep::Sweeper>,
 }
 
@@ -106,7 +108,7 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
             heard_until: AtomicTick::new(Tick::NEVER),
             handles: CachePadded::default(),
             enabled: AtomicBool::new(true),
-            refreshes: OnceLock::new(),
+            refresh_requests: OnceLock::new(),
             sweeper: Arc::default(),
         });
         if let Some(tier) = &engine.config.tier {
@@ -139,7 +141,7 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
     }
 
     #[inline]
-    fn ticket(&self, load: Identity) -> Ticket {
+    fn ticket(&self, load: Identity) -> Ticket<K> {
         Ticket::new(load, self.config.tier.is_some())
     }
 

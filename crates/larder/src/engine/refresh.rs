@@ -3,33 +3,22 @@
 //! It overtakes an ordinary load, like any write. It waits for another refresh, since each has
 //! promised to replace the entry, and all who call meanwhile share the next one.
 
-use std::borrow::Borrow;
-use std::hash::Hash;
 use std::sync::Arc;
 
-use larder_lock::KeyedLock;
 use tracing::Instrument;
 
-use super::call::Origin;
-use super::launch::{Job, Purpose};
-use super::read::needs_the_caller;
+use super::launch::Job;
 use super::tier::Write;
 use super::{Engine, Fault, Key, Value};
 use crate::error::Error;
-use crate::flight::{Flight, Flights, Outcome, depend_on};
+use crate::flight::{Flight, Flights, Outcome, depend_on, needs_the_caller};
 use crate::runtime::timeout;
 
-pub(super) struct Refreshes<K, V, E> {
-    /// A request is current, and can be joined, until its load begins.
-    requests: Flights<K, V, E>,
-    turns: KeyedLock<K>,
-}
-
-/// Ends a request however its task ends.
+/// The calls that share one load. It is a flight of its own table, which is current, and can be
+/// joined, until that load begins. Dropping this ends it.
 struct Request<K: Key, V: Value, E: Fault> {
     engine: Arc<Engine<K, V, E>>,
     flight: Flight<K, V, E>,
-    outcome: Option<Outcome<K, V, E>>,
 }
 
 impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
@@ -38,15 +27,12 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
             return Err(Error::Cycle {});
         }
         let (flight, request) = {
-            let mut gate = self.refreshes().requests.gate(&key);
+            let mut gate = self.requests().gate(&key);
             match gate.current() {
                 Some(flight) => (flight.clone(), None),
                 None => {
                     let flight = gate.begin(key.clone(), self.ticket(self.new_load()));
-                    (
-                        flight.clone(),
-                        Some(Request { engine: Arc::clone(self), flight, outcome: None }),
-                    )
+                    (flight.clone(), Some(Request { engine: Arc::clone(self), flight }))
                 }
             }
         };
@@ -55,29 +41,39 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
             let span = self.config.tracer.load(&key, 1).or_current();
             self.tasks.spawn(request.run().instrument(span));
         }
+        // Its task has timers of its own, but on a runtime that may have stalled.
         let this_and_the_one_before = self.longest_flight().saturating_mul(2);
-        let outcome = timeout(this_and_the_one_before, flight.outcome()).await;
-        let mut outcome = outcome.ok_or_else(|| self.timeout())?.clone();
+        if timeout(this_and_the_one_before, flight.outcome()).await.is_none() {
+            self.fail_request(&flight, self.timeout());
+        }
+        let mut outcome = flight.outcome().await.clone();
         let unshared = outcome.unshared.take();
         let value = outcome.receive()?.value;
         unshared.map_or(Ok(value), |error| Err(Error::Store(*error)))
     }
 
-    fn refreshes(&self) -> &Refreshes<K, V, E> {
-        self.refreshes
-            .get_or_init(|| Refreshes { requests: Flights::new(), turns: KeyedLock::new() })
+    fn requests(&self) -> &Flights<K, V, E> {
+        self.refresh_requests.get_or_init(Flights::new)
     }
 
-    pub(super) fn is_refreshing<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> bool
-    where
-        K: Borrow<Q>,
-    {
-        self.refreshes.get().is_some_and(|refreshes| refreshes.turns.is_active(key))
+    fn end_request(&self, request: &Flight<K, V, E>, outcome: Outcome<K, V, E>) {
+        let mut gate = self.requests().gate_of(request);
+        request.state().claim_landing();
+        gate.remove(request);
+        drop(gate);
+        request.publish(outcome);
+    }
+
+    /// No load failed, so there is nothing to report if no caller is left.
+    fn fail_request(&self, request: &Flight<K, V, E>, error: Error<E>) {
+        let failure = self.failure(request.key(), error);
+        failure.dismiss();
+        self.end_request(request, Outcome::failed(failure, false));
     }
 
     /// Waits for the loads that are running, and for the refreshes that have been asked for.
     pub(crate) fn wait_for_loads(&self) -> impl Future<Output = ()> + Send + use<K, V, E> {
-        let requests = self.refreshes.get().map(|refreshes| refreshes.requests.wait_for_running());
+        let requests = self.refresh_requests.get().map(Flights::wait_for_running);
         let flights = self.flights.wait_for_running();
         async move {
             flights.await;
@@ -89,44 +85,61 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
 }
 
 impl<K: Key, V: Value, E: Fault> Request<K, V, E> {
-    async fn run(mut self) {
+    async fn run(self) {
         let (engine, key) = (&self.engine, self.flight.key());
-        let refreshes = engine.refreshes();
-        let _turn = refreshes.turns.lock(key.clone()).await;
-        refreshes.requests.gate_of(&self.flight).forget();
-
-        let flight = {
-            let mut gate = engine.flights.gate(key);
-            let flight = gate.begin(key.clone(), engine.ticket(self.flight.state().load.clone()));
-            flight.state().note_waiter();
-            if !engine.is_enabled() {
-                gate.forget();
+        let job = loop {
+            let earlier = match self.begin() {
+                Ok(job) => break job,
+                Err(earlier) => earlier,
+            };
+            let _dependency = match self.flight.state().load.id.run(|| depend_on(&earlier)) {
+                Ok(dependency) => dependency,
+                Err(cycle) => return engine.fail_request(&self.flight, cycle),
+            };
+            if timeout(engine.longest_flight(), earlier.outcome()).await.is_none() {
+                engine.land_error(&earlier, engine.timeout());
             }
-            engine.register.record_key(key);
-            flight
         };
-        Job::new(engine, vec![flight.clone()], Origin::Own, Purpose::Refresh).run().await;
+        let (flight, was_enabled) = (job.flights[0].clone(), engine.is_enabled());
+        job.run().await;
         let mut outcome = flight.outcome().await.clone();
         // A disabled cache stores nothing, but the old value must still leave the shared store.
         if let Some(tier) =
-            engine.config.tier.clone().filter(|_| !engine.is_enabled() && outcome.result.is_ok())
+            engine.config.tier.clone().filter(|_| !was_enabled && outcome.result.is_ok())
         {
-            outcome.unshared =
-                tier.write(engine, Write::Invalidate(key.clone())).await.err().map(Box::new);
+            let written = tier.write(engine, Write::Invalidate(key.clone())).await;
+            outcome.unshared = written.err().map(Box::new);
         }
-        self.outcome = Some(outcome);
+        engine.end_request(&self.flight, outcome);
+    }
+
+    /// Begins the load, or returns the refresh that has to end first.
+    fn begin(&self) -> Result<Job<K, V, E>, Flight<K, V, E>> {
+        let (engine, key) = (&self.engine, self.flight.key());
+        let mut ticket = engine.ticket(self.flight.state().load.clone());
+        ticket.is_refresh = true;
+        ticket.note_waiter();
+
+        let mut gate = engine.flights.gate(key);
+        if let Some(earlier) = gate.current().filter(|flight| flight.state().is_refresh) {
+            return Err(earlier.clone());
+        }
+        // The next request can only be made once this gate is held, so it finds this load.
+        let mut requests = engine.requests().gate_of(&self.flight);
+        if requests.is_current(&self.flight) {
+            requests.forget();
+        }
+        drop(requests);
+        engine.register.record_key(key);
+        let flight = engine.begin(&mut gate, key.clone(), ticket, true).into_flight();
+        Ok(Job::new(engine, vec![flight]))
     }
 }
 
 impl<K: Key, V: Value, E: Fault> Drop for Request<K, V, E> {
     fn drop(&mut self) {
-        let (engine, flight) = (&self.engine, &self.flight);
-        flight.state().claim_landing();
-        engine.refreshes().requests.gate_of(flight).remove(flight);
-        flight.publish(self.outcome.take().unwrap_or_else(|| {
-            let failure = engine.failure(flight.key(), Error::Abandoned {});
-            failure.dismiss();
-            Outcome::failed(failure)
-        }));
+        if !self.flight.state().has_landed() {
+            self.engine.fail_request(&self.flight, Error::Abandoned {});
+        }
     }
 }

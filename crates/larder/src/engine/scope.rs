@@ -1,36 +1,34 @@
 //! What stands behind a loader's context.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use larder_clock::Tick;
+
 use super::{Engine, Fault, Key, Value};
 use crate::flight::Flight;
+use crate::hooks::RemovalCause;
 use crate::journal::Lane;
-use crate::register::{Fate, Membership, Watch};
+use crate::register::{Membership, Watch};
 use crate::stored::Terms;
 use crate::sync::{Mutex, lock};
+
+/// Some of a scope's flights, by position.
+pub(crate) type Keys = Range<usize>;
 
 /// What a loader has said about one key's value.
 pub(crate) struct Notes<K> {
     pub(crate) ttl: Option<Duration>,
     pub(crate) tags: Vec<String>,
     pub(super) memberships: Vec<Membership<K>>,
-    /// Those of its own tags, and of the previous value if the loader read it.
-    fates: Vec<Fate>,
     pub(super) do_not_store: bool,
 }
 
-impl<K> Notes<K> {
-    pub(super) fn is_beaten(&self) -> bool {
-        self.fates.iter().any(Fate::is_struck)
-    }
-}
-
-pub(crate) struct Scope<K> {
-    /// Each key, and whether the shared store has just vouched for its old value.
-    keys: Vec<(K, bool)>,
+pub(crate) struct Scope<K, V, E> {
+    flights: Vec<Flight<K, V, E>>,
+    began: Tick,
     positions: OnceLock<HashMap<K, usize>>,
     /// `None` once the load has ended, so that a context that outlives it holds nothing up.
     open: Mutex<Option<Open<K>>>,
@@ -39,117 +37,150 @@ pub(crate) struct Scope<K> {
 struct Open<K> {
     watch: Arc<Watch<K>>,
     notes: Vec<Notes<K>>,
+    /// Each seeded key, with the keys whose tags it takes.
+    seeds: Vec<(K, Keys)>,
 }
 
-impl<K> Scope<K> {
+impl<K, V, E> Scope<K, V, E> {
+    /// Returns the notes, the last flight's first.
     pub(super) fn close(&self) -> Vec<Notes<K>> {
         let open = lock(&self.open).take();
-        open.map(|open| open.notes).unwrap_or_default()
+        open.into_iter().flat_map(|open| open.notes).rev().collect()
     }
 }
 
-impl<K: Key> Scope<K> {
-    pub(super) fn new<V, E>(engine: &Engine<K, V, E>, flights: &[Flight<K, V, E>]) -> Self {
-        let blank = |_| Notes {
-            ttl: None,
-            tags: Vec::new(),
-            memberships: Vec::new(),
-            fates: Vec::new(),
-            do_not_store: false,
-        };
+impl<K: Key, V: Value, E: Fault> Scope<K, V, E> {
+    pub(super) fn new(flights: Vec<Flight<K, V, E>>, watch: Watch<K>, began: Tick) -> Self {
+        let blank =
+            |_| Notes { ttl: None, tags: Vec::new(), memberships: Vec::new(), do_not_store: false };
         let notes = flights.iter().map(blank).collect();
-        Self {
-            keys: flights.iter().map(|f| (f.key().clone(), f.state().has_copied())).collect(),
-            positions: OnceLock::new(),
-            open: Mutex::new(Some(Open { watch: Arc::new(engine.register.watch()), notes })),
-        }
+        let open = Mutex::new(Some(Open { watch: Arc::new(watch), notes, seeds: Vec::new() }));
+        Self { flights, began, positions: OnceLock::new(), open }
     }
 
-    pub(crate) fn all(&self) -> Range<usize> {
-        0..self.keys.len()
+    pub(crate) fn all(&self) -> Keys {
+        0..self.flights.len()
     }
 
-    pub(crate) fn only(&self, key: &K) -> Range<usize> {
-        let index = || self.keys.iter().map(|(key, _)| key.clone()).zip(0..).collect();
+    pub(crate) fn only(&self, key: &K) -> Keys {
+        let index = || self.flights.iter().map(|flight| flight.key().clone()).zip(0..).collect();
         self.positions.get_or_init(index).get(key).map_or(0..0, |&at| at..at + 1)
     }
 
-    pub(crate) fn set_ttl(&self, keys: Range<usize>, ttl: Duration) {
-        self.note(keys, |notes| notes.ttl = Some(ttl));
+    pub(crate) fn set_ttl(&self, keys: Keys, ttl: Duration) {
+        self.if_open(|open| open.notes[keys].iter_mut().for_each(|notes| notes.ttl = Some(ttl)));
     }
 
-    pub(crate) fn do_not_store(&self, keys: Range<usize>) {
-        self.note(keys, |notes| notes.do_not_store = true);
+    pub(crate) fn do_not_store(&self, keys: Keys) {
+        self.if_open(|open| {
+            open.notes[keys].iter_mut().for_each(|notes| notes.do_not_store = true)
+        });
     }
 
-    /// Joins the tag's group at once, so that invalidating it overtakes the flight from now on.
-    pub(crate) fn tag(&self, keys: Range<usize>, tag: &str) {
-        let Some(watch) = self.watch() else { return };
-        for at in keys {
-            let mut joined = Some(watch.join(Lane::Tag, tag, self.keys[at].0.clone()));
-            self.note(at..at + 1, |notes| {
-                let is_new = !notes.tags.iter().any(|known| known == tag);
-                if let Some(membership) = joined.take_if(|_| is_new) {
-                    notes.tags.push(tag.to_owned());
-                    notes.fates.push(membership.fate.clone());
-                    notes.memberships.push(membership);
+    pub(crate) fn tag(&self, engine: &Engine<K, V, E>, keys: Keys, tag: &str) {
+        let Some(watch) = self.if_open(|open| Arc::clone(&open.watch)) else { return };
+        for at in keys.clone() {
+            let membership = watch.join(Lane::Tag, tag, self.flights[at].key().clone());
+            self.flights[at].state().tie_to([&membership], self.flights[at].key());
+            let mut membership = Some(membership);
+            self.if_open(|Open { notes, .. }| {
+                if !notes[at].tags.iter().any(|known| known == tag) {
+                    notes[at].tags.push(tag.to_owned());
+                    notes[at].memberships.extend(membership.take());
                 }
             });
         }
-    }
-
-    fn note(&self, keys: Range<usize>, note: impl FnMut(&mut Notes<K>)) {
-        if let Some(open) = &mut *lock(&self.open) {
-            open.notes[keys].iter_mut().for_each(note);
+        let takes_it = |(_, of): &&(K, Keys)| of.start.max(keys.start) < of.end.min(keys.end);
+        let seeds: Option<Vec<_>> = self.if_open(|open| {
+            open.seeds.iter().filter(takes_it).map(|(key, _)| key.clone()).collect()
+        });
+        for key in seeds.unwrap_or_default() {
+            engine.tag_seed(&key, tag, &watch);
         }
     }
 
-    fn watch(&self) -> Option<Arc<Watch<K>>> {
-        lock(&self.open).as_ref().map(|open| Arc::clone(&open.watch))
+    /// Seeds are read by this load too, so whatever beats it beats them, and they take its tags.
+    pub(crate) fn seed(
+        &self,
+        engine: &Arc<Engine<K, V, E>>,
+        keys: &Keys,
+        entries: impl IntoIterator<Item = (K, V)>,
+    ) {
+        let Some(watch) = self.if_open(|open| Arc::clone(&open.watch)) else { return };
+        let is_beaten = |flight: &Flight<K, V, E>| {
+            flight.state().is_beaten() || watch.saw(Lane::Key, flight.key())
+        };
+        if self.flights.iter().any(is_beaten) {
+            return;
+        }
+        let tags = || {
+            self.if_open(|open| {
+                open.notes[keys.clone()]
+                    .iter()
+                    .flat_map(|n| n.tags.clone())
+                    .collect::<BTreeSet<_>>()
+            })
+        };
+        let (Some(early), mut seeded) = (tags(), Vec::new()) else { return };
+        for (key, value) in entries {
+            let mut terms = Terms::plain(engine.config.lifetimes.begin(engine.now(), None));
+            (terms.tags, terms.copy) =
+                (watch.join_tags(&early, &key), engine.local_copy(&key, &watch, self.began));
+            engine.store_seed(&key, value, terms, &watch);
+            seeded.push(key);
+        }
+        self.if_open(|open| {
+            open.seeds.extend(seeded.iter().map(|key| (key.clone(), keys.clone())))
+        });
+        // A clone of the context, on another thread, may have named a tag meanwhile.
+        for tag in tags().unwrap_or_default().difference(&early) {
+            seeded.iter().for_each(|key| engine.tag_seed(key, tag, &watch));
+        }
     }
 
-    /// The load's watch, unless it has ended or a write has beaten it.
-    fn unbeaten_watch(&self) -> Option<Arc<Watch<K>>> {
-        let watch = lock(&self.open)
-            .as_ref()
-            .filter(|open| !open.notes.iter().any(Notes::is_beaten))
-            .map(|open| Arc::clone(&open.watch))?;
-        (!self.keys.iter().any(|(key, _)| watch.saw(Lane::Key, key))).then_some(watch)
+    pub(crate) fn previous(&self, engine: &Engine<K, V, E>, at: usize) -> Option<V> {
+        let (key, ticket) = (self.flights[at].key(), self.flights[at].state());
+        self.if_open(|_| ())?;
+        engine.entries.peek(key, |entry| {
+            engine
+                .standing(entry, engine.now())
+                .filter(|seen| seen.trusted || ticket.has_copied())?;
+            ticket.tie_to(entry.value().tags(), key);
+            Some(entry.value().value.clone())
+        })?
+    }
+
+    fn if_open<T>(&self, change: impl FnOnce(&mut Open<K>) -> T) -> Option<T> {
+        lock(&self.open).as_mut().map(change)
     }
 }
 
 impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
-    pub(crate) fn seed(
-        self: &Arc<Self>,
-        scope: &Scope<K>,
-        entries: impl IntoIterator<Item = (K, V)>,
-    ) {
-        let Some(watch) = scope.unbeaten_watch() else { return };
-        for (key, value) in entries {
-            let mut terms = Terms::plain(self.config.lifetimes.begin(self.now(), None));
-            terms.copy = self.local_copy(&key, &watch);
-            let mut change = self.prepare(&key, value, terms);
-            let gate = self.flights.gate(&key);
-            if !watch.saw(Lane::Key, &key) && change.has_value() {
-                self.apply(&key, &mut change);
-            }
-            drop(gate);
-            self.finish(change);
+    fn store_seed(self: &Arc<Self>, key: &K, value: V, terms: Terms<K>, watch: &Watch<K>) {
+        let mut change = self.prepare(key, value, terms);
+        let gate = self.flights.gate(key);
+        // An entry that is struck but not yet freed is a write that the journal has yet to hear of.
+        let is_written = watch.saw(Lane::Key, key)
+            || self.entries.peek(key, |held| held.value().is_struck()) == Some(true);
+        if !is_written && change.has_value() {
+            self.apply(key, &mut change);
         }
+        drop(gate);
+        self.finish(&mut change);
     }
 
-    pub(crate) fn previous(&self, scope: &Scope<K>, at: usize) -> Option<V> {
-        let (key, vouched) = &scope.keys[at];
-        scope.watch()?;
-        let (value, fates) = self.entries.peek(key, |entry| {
-            self.standing(entry, self.now()).filter(|standing| standing.trusted || *vouched)?;
-            let tags = entry.value().extras.iter().flat_map(|extras| &extras.terms.tags);
-            Some((
-                entry.value().value.clone(),
-                tags.map(|tag| tag.fate.clone()).collect::<Vec<_>>(),
-            ))
-        })??;
-        scope.note(at..at + 1, |notes| notes.fates.extend_from_slice(&fates));
-        Some(value)
+    /// If a later load has replaced the seed, its value gets the tag, which can only cost a load.
+    fn tag_seed(&self, key: &K, tag: &str, watch: &Watch<K>) {
+        let mut membership = Some(watch.join(Lane::Tag, tag, key.clone()));
+        let gate = self.flights.gate(key);
+        if !watch.saw(Lane::Key, key) {
+            self.entries
+                .update(key, |stored| stored.add_tags(membership.take(), &self.config.lifetimes));
+        }
+        let struck = self.entries.remove_if(key, |held| held.value().is_struck());
+        drop(gate);
+        if let Some(entry) = struck {
+            self.dispose(entry, RemovalCause::Invalidated);
+        }
     }
 }

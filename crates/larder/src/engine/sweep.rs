@@ -12,63 +12,78 @@ use crate::sync::{Mutex, lock};
 
 /// Waiting this long past a deadline lets one wake-up free many entries.
 const SLACK: Duration = Duration::from_secs(1);
+/// A task that is this late is on a runtime that nobody drives, and a write replaces it.
+const OVERDUE: Duration = Duration::from_secs(20);
 /// An injected clock can jump without tokio knowing, so it is read this often.
 const INJECTED_CLOCK_NAP: Duration = Duration::from_secs(30);
 
 pub(super) struct Sweeper {
     /// The deadline that the task will wake for. Changed under the lock, and read without it.
     wakes_for: AtomicTick,
-    is_running: Mutex<bool>,
-    sooner: Notify,
+    /// The bell of the task that is on duty.
+    on_duty: Mutex<Option<Arc<Notify>>>,
 }
 
 impl Default for Sweeper {
     fn default() -> Self {
-        let wakes_for = AtomicTick::new(Tick::NEVER);
-        Self { wakes_for, is_running: Mutex::new(false), sooner: Notify::new() }
+        Self { wakes_for: AtomicTick::new(Tick::NEVER), on_duty: Mutex::new(None) }
     }
 }
 
-/// If the task is dropped with its runtime, lets the next write start another.
-struct Shift(Option<Arc<Sweeper>>);
+/// One task's time on duty. If it is dropped with its runtime, the next write starts another.
+struct Shift {
+    sweeper: Arc<Sweeper>,
+    bell: Arc<Notify>,
+}
+
+impl Shift {
+    fn is(&self, on_duty: Option<&Arc<Notify>>) -> bool {
+        on_duty.is_some_and(|bell| Arc::ptr_eq(bell, &self.bell))
+    }
+}
 
 impl Drop for Shift {
     fn drop(&mut self) {
-        if let Some(sweeper) = &self.0 {
-            let mut is_running = lock(&sweeper.is_running);
-            *is_running = false;
-            sweeper.wakes_for.store(Tick::NEVER);
+        let mut on_duty = lock(&self.sweeper.on_duty);
+        if self.is(on_duty.as_ref()) {
+            *on_duty = None;
+            self.sweeper.wakes_for.store(Tick::NEVER);
         }
     }
 }
 
 impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
-    /// Call after storing an entry with this deadline.
-    #[inline]
-    pub(super) fn sweep_by(self: &Arc<Self>, deadline: Tick) {
-        if !deadline.is_never() && deadline < self.sweeper.wakes_for.load() {
+    /// Call after storing an entry with this deadline. `born` is no later than now.
+    #[inline(always)]
+    pub(super) fn sweep_by(self: &Arc<Self>, deadline: Tick, born: Tick) {
+        let wakes_for = self.sweeper.wakes_for.load();
+        if (deadline < wakes_for && !deadline.is_never()) || born > wakes_for.plus(OVERDUE) {
             self.wake_sweeper(deadline);
         }
     }
 
     #[cold]
     fn wake_sweeper(self: &Arc<Self>, deadline: Tick) {
-        let sweeper = &self.sweeper;
-        let mut is_running = lock(&sweeper.is_running);
-        if !*is_running && !runtime::is_available() {
-            drop(is_running);
+        let (sweeper, now) = (&self.sweeper, self.now());
+        let mut on_duty = lock(&sweeper.on_duty);
+        let wakes_for = sweeper.wakes_for.load();
+        if let Some(bell) = on_duty.clone().filter(|_| now <= wakes_for.plus(OVERDUE)) {
+            sweeper.wakes_for.store(deadline.min(wakes_for));
+            drop(on_duty);
+            return bell.notify_one();
+        }
+        if !runtime::is_available() {
+            drop(on_duty);
             // With nobody to do it later, each write does a little.
-            self.sweep_once(self.now());
+            self.sweep_once(now);
             return;
         }
-        sweeper.wakes_for.store(deadline.min(sweeper.wakes_for.load()));
-        let was_running = std::mem::replace(&mut *is_running, true);
-        drop(is_running);
-        if was_running {
-            sweeper.sooner.notify_one();
-        } else {
-            self.tasks.spawn(Self::sweep(Arc::downgrade(self), Shift(Some(Arc::clone(sweeper)))));
-        }
+        let shift = Shift { sweeper: Arc::clone(sweeper), bell: Arc::default() };
+        let relieved = on_duty.replace(Arc::clone(&shift.bell));
+        sweeper.wakes_for.store(now);
+        drop(on_duty);
+        relieved.inspect(|bell| bell.notify_one());
+        self.tasks.spawn(Self::sweep(Arc::downgrade(self), shift));
     }
 
     fn sweep_once(&self, now: Tick) -> bool {
@@ -76,10 +91,9 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
     }
 
     /// Holds the engine only while it works, so that dropping a cache frees it at once.
-    async fn sweep(engine: Weak<Self>, mut shift: Shift) {
-        let Some(sweeper) = shift.0.clone() else { return };
-        while let Some(nap) = engine.upgrade().and_then(|engine| engine.next_nap(&mut shift)) {
-            if timeout(nap, sweeper.sooner.notified()).await.is_some() {
+    async fn sweep(engine: Weak<Self>, shift: Shift) {
+        while let Some(nap) = engine.upgrade().and_then(|engine| engine.next_nap(&shift)) {
+            if !nap.is_zero() && timeout(nap, shift.bell.notified()).await.is_some() {
                 continue;
             }
             let Some(now) = engine.upgrade().map(|engine| engine.now()) else { return };
@@ -90,18 +104,20 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
     }
 
     /// How long to sleep, or `None` if the shift is over.
-    fn next_nap(&self, shift: &mut Shift) -> Option<Duration> {
-        let sweeper = &self.sweeper;
-        // An entry stored from here on announces itself. One stored before is in `next_expiry`.
-        let mut is_running = lock(&sweeper.is_running);
-        sweeper.wakes_for.store(Tick::NEVER);
-        let next = self.entries.next_expiry();
-        if next.is_never() {
-            (*is_running, shift.0) = (false, None);
+    fn next_nap(&self, shift: &Shift) -> Option<Duration> {
+        let mut on_duty = lock(&self.sweeper.on_duty);
+        if !shift.is(on_duty.as_ref()) {
             return None;
         }
-        sweeper.wakes_for.store(next);
-        let nap = next.plus(SLACK).since(self.now());
+        // An entry stored from here on announces itself. One stored before is in `next_expiry`.
+        self.sweeper.wakes_for.store(Tick::NEVER);
+        let (next, now) = (self.entries.next_expiry(), self.now());
+        if next.is_never() {
+            *on_duty = None;
+            return None;
+        }
+        self.sweeper.wakes_for.store(next.max(now));
+        let nap = next.plus(SLACK).since(now);
         Some(if self.config.clock_is_injected { nap.min(INJECTED_CLOCK_NAP) } else { nap })
     }
 }

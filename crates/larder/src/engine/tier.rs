@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
+use larder_clock::Tick;
 use larder_store::{StoreError, Version};
 
 use super::Engine;
@@ -35,8 +36,8 @@ pub(crate) trait Tier<K, V, E>: Send + Sync {
         write: Write<K, V>,
     ) -> BoxFuture<'static, Result<(), StoreError>>;
 
-    /// The terms for a value that stays in this process.
-    fn local_copy(&self, engine: &Engine<K, V, E>, key: &K, watch: &Watch<K>) -> LocalCopy<K>;
+    /// The terms for a value that stays in this process, and is no older than `read`.
+    fn local_copy(&self, key: &K, watch: &Watch<K>, read: Tick) -> LocalCopy<K>;
 
     /// The longest that a flight spends on the store and on others' leases, apart from its load.
     fn overhead(&self) -> Duration;

@@ -26,7 +26,7 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
         }
         let watch = self.register.watch();
         terms.tags = watch.join_tags(&options.tags, key);
-        terms.copy = self.local_copy(key, &watch);
+        terms.copy = self.local_copy(key, &watch, terms.life.born);
         self.insert_on(key, value, terms, Some(&watch).filter(|_| self.config.tier.is_some()));
     }
 
@@ -45,7 +45,7 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
         self.apply(key, change.unless(watch.is_some_and(|watch| watch.saw(Lane::Key, key))));
         self.register.record_key(key);
         drop(gate);
-        self.finish(change);
+        self.finish(&mut change);
     }
 
     /// Tells whether there was an entry.
@@ -68,7 +68,8 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
         K: Borrow<Q>,
     {
         let mut gate = self.flights.gate(key);
-        let was_refreshing = gate.forget() && self.is_refreshing(key);
+        let was_refreshing = gate.current().is_some_and(|flight| flight.state().is_refresh);
+        gate.forget();
         let entry = self.entries.remove_if(key, |entry| was_refreshing || is_doomed(entry.value()));
         self.register.record_key(key);
         drop(gate);
@@ -112,9 +113,8 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
     pub(crate) fn invalidate_if(&self, mut predicate: impl FnMut(&K, &V) -> bool) -> usize {
         let unrefreshed: Vec<_> = self.flights.forget_all(|flights| {
             self.register.record_all();
-            let keys = flights.iter().map(|flight| flight.key());
-            let keys = keys.filter(|key| self.is_refreshing(*key));
-            keys.filter_map(|key| self.entries.remove_if(key, |_| true)).collect()
+            let refreshes = flights.iter().filter(|flight| flight.state().is_refresh);
+            refreshes.filter_map(|flight| self.entries.remove_if(flight.key(), |_| true)).collect()
         });
         let count = unrefreshed.len();
         unrefreshed.into_iter().for_each(|entry| self.dispose(entry, RemovalCause::Invalidated));
@@ -123,13 +123,11 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
         count + entries.filter(|(key, value)| predicate(key, value) && self.invalidate(key)).count()
     }
 
-    /// Invalidates the members of a group. From the strike on no read returns them, so all but the
-    /// first few are freed by a task.
-    pub(crate) fn strike(self: &Arc<Self>, lane: Lane, name: &(impl Hash + ?Sized)) {
-        let mut members = self.register.strike(self.register.mark(lane, name));
-        // A broadcast's key is not checked by hits, so its members cannot wait.
-        let step =
-            if lane == Lane::Tag && runtime::is_available() { PURGE_STEP } else { usize::MAX };
+    /// From the strike on, no read returns the tag's entries and no flight that is tied to it is
+    /// kept. So the entries only have to be freed, and all but the first few are left to a task.
+    pub(crate) fn invalidate_tag(self: &Arc<Self>, tag: &str) {
+        let mut members = self.register.strike(Lane::Tag, tag);
+        let step = if runtime::is_available() { PURGE_STEP } else { usize::MAX };
         if self.purge(&mut members, step) {
             let engine = Arc::clone(self);
             self.tasks.spawn(async move {
@@ -140,8 +138,30 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
         }
     }
 
+    /// Drops every local copy, and keeps those on their way from being stored. Flights stay, since
+    /// the store's leases guard them.
+    pub(crate) fn drop_copies(&self) {
+        self.purge(&mut self.register.strike_all(Lane::StoreKey), usize::MAX);
+    }
+
     /// Tells whether members may be left.
     fn purge(&self, members: &mut impl Iterator<Item = K>, step: usize) -> bool {
-        members.take(step).inspect(|key| _ = self.overtake(key, Stored::is_struck)).count() == step
+        let free = |key: &K| {
+            let gate = self.flights.gate(key);
+            let entry = self.entries.remove_if(key, |entry| entry.value().is_struck());
+            entry.as_ref().inspect(|_| self.register.record_key(key));
+            drop(gate);
+            if let Some(entry) = entry {
+                self.dispose(entry, RemovalCause::Invalidated);
+            }
+        };
+        members.take(step).inspect(free).count() == step
+    }
+
+    /// Invalidates the key that another process wrote, which the store knows as `name`.
+    pub(crate) fn invalidate_named(&self, name: &[u8]) {
+        for key in self.register.strike(Lane::StoreKey, name) {
+            self.overtake(&key, Stored::is_struck);
+        }
     }
 }

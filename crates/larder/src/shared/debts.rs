@@ -56,10 +56,16 @@ impl Debts {
         owed.sweeping.is_empty() && owed.keys.is_empty()
     }
 
-    pub(super) fn list(&self) -> Vec<(Debt, u64)> {
+    pub(super) fn list(&self) -> Vec<Debt> {
         let owed = self.owed();
-        let keys = owed.keys.iter().map(|(key, &number)| (Debt::Key(key.clone()), number));
-        owed.sweeping.iter().map(|(debt, &number)| (debt.clone(), number)).chain(keys).collect()
+        owed.sweeping.keys().cloned().chain(owed.keys.keys().cloned().map(Debt::Key)).collect()
+    }
+
+    /// The debt's number, if it is still owed.
+    pub(super) fn number_of(&self, debt: &Debt) -> Option<u64> {
+        let owed = self.owed();
+        if let Debt::Key(key) = debt { owed.keys.get(key) } else { owed.sweeping.get(debt) }
+            .copied()
     }
 
     /// The number of the latest debt. A write that begins now settles those up to it.

@@ -1,4 +1,4 @@
-//! The bytes that a cache hands to a store: a version, a TTL, the codec's name, then the value.
+//! The bytes that a cache hands to a store: a version, a TTL, an age, the codec's name, then the value.
 
 use std::fmt::Display;
 use std::time::Duration;
@@ -15,9 +15,11 @@ const VERSION: u8 = 1;
 const OWN_TTL: u8 = 0b1;
 const LARGEST: usize = 16 << 20;
 
-/// A value's TTL, as its writer had it.
+/// A value's life, as its writer had it.
 #[derive(Clone, Copy)]
-pub(super) struct StoredTtl {
+pub(super) struct StoredLife {
+    /// When it was sent. The store counts on from when it arrives.
+    pub(super) age: Duration,
     pub(super) ttl: Duration,
     /// Set for this value by its loader or inserter, so a reader's own TTL does not shorten it.
     pub(super) is_own: bool,
@@ -26,8 +28,8 @@ pub(super) struct StoredTtl {
 /// Hides serde and the codec's type from the rest of the tier.
 pub(super) trait Format<K, V>: Send + Sync {
     fn key(&self, key: &K) -> Result<Vec<u8>, StoreError>;
-    fn seal(&self, value: &V, ttl: StoredTtl) -> Result<Vec<u8>, StoreError>;
-    fn open(&self, bytes: &[u8]) -> Result<(V, StoredTtl), StoreError>;
+    fn seal(&self, value: &V, life: StoredLife) -> Result<Vec<u8>, StoreError>;
+    fn open(&self, bytes: &[u8]) -> Result<(V, StoredLife), StoreError>;
 }
 
 pub(super) struct Serde<C>(pub(super) C);
@@ -37,37 +39,54 @@ impl<K: Serialize, V: Serialize + DeserializeOwned, C: Codec> Format<K, V> for S
         users_code("the key cannot be encoded", || key::encode(key))
     }
 
-    fn seal(&self, value: &V, StoredTtl { ttl, is_own }: StoredTtl) -> Result<Vec<u8>, StoreError> {
+    fn seal(
+        &self,
+        value: &V,
+        StoredLife { age, ttl, is_own }: StoredLife,
+    ) -> Result<Vec<u8>, StoreError> {
         let payload = users_code("the value cannot be encoded", || self.0.encode(value))?;
-        let nanos = u64::try_from(ttl.as_nanos()).unwrap_or(u64::MAX).to_be_bytes();
+        let [ttl, age] =
+            [ttl, age].map(|time| u64::try_from(time.as_nanos()).unwrap_or(u64::MAX).to_be_bytes());
         let (flags, codec) = (if is_own { OWN_TTL } else { 0 }, self.0.name().as_bytes());
-        let bytes = [&[VERSION, flags][..], &nanos, &[codec.len() as u8], codec, &payload].concat();
+        let bytes =
+            [&[VERSION, flags][..], &ttl, &age, &[codec.len() as u8], codec, &payload].concat();
         check_size(&bytes)?;
         Ok(bytes)
     }
 
-    fn open(&self, bytes: &[u8]) -> Result<(V, StoredTtl), StoreError> {
+    fn open(&self, bytes: &[u8]) -> Result<(V, StoredLife), StoreError> {
         check_size(bytes)?;
         if let Some(version) = bytes.first().filter(|&&version| version != VERSION) {
             return Err(bad(format_args!("the entry has the unknown format version {version}")));
         }
-        let (ttl, codec, payload) = split(bytes).ok_or_else(|| bad("the entry is corrupt"))?;
+        let (life, codec, payload) = split(bytes).ok_or_else(|| bad("the entry is corrupt"))?;
         if codec != self.0.name().as_bytes() {
             let (theirs, ours) = (codec.escape_ascii(), self.0.name());
             return Err(bad(format_args!("the entry's codec is {theirs}, not {ours}")));
         }
-        Ok((users_code("the value does not decode", || self.0.decode(payload))?, ttl))
+        Ok((users_code("the value does not decode", || self.0.decode(payload))?, life))
     }
 }
 
-fn split(bytes: &[u8]) -> Option<(StoredTtl, &[u8], &[u8])> {
-    let (&[_version, flags, nanos @ .., codec_len], rest) = bytes.split_first_chunk::<11>()?;
+fn split(bytes: &[u8]) -> Option<(StoredLife, &[u8], &[u8])> {
+    let (&[_version, flags], rest) = bytes.split_first_chunk()?;
+    let (ttl, rest) = split_duration(rest)?;
+    let (age, rest) = split_duration(rest)?;
+    let (&codec_len, rest) = rest.split_first()?;
     let (codec, payload) = rest.split_at_checked(codec_len.into())?;
-    let ttl = match u64::from_be_bytes(nanos) {
-        u64::MAX => Duration::MAX,
-        nanos => Duration::from_nanos(nanos),
-    };
-    (flags & !OWN_TTL == 0).then_some((StoredTtl { ttl, is_own: flags == OWN_TTL }, codec, payload))
+    (flags & !OWN_TTL == 0).then_some((
+        StoredLife { age, ttl, is_own: flags == OWN_TTL },
+        codec,
+        payload,
+    ))
+}
+
+fn split_duration(bytes: &[u8]) -> Option<(Duration, &[u8])> {
+    let (&nanos, rest) = bytes.split_first_chunk()?;
+    match u64::from_be_bytes(nanos) {
+        u64::MAX => Some((Duration::MAX, rest)),
+        nanos => Some((Duration::from_nanos(nanos), rest)),
+    }
 }
 
 fn check_size(bytes: &[u8]) -> Result<(), StoreError> {

@@ -9,6 +9,7 @@ use larder_store::{Claim, Entry, Lease, Read, Reply, StoreError, StoreErrorKind,
 use tokio::time::Instant;
 
 use super::fleet::{Fleet, enrol, report};
+use super::listen::Credit;
 use crate::engine::{Arrival, Engine, Fault, Job, Key, Value};
 use crate::error::Error;
 use crate::flight::Flight;
@@ -16,7 +17,7 @@ use crate::lifetime::Life;
 use crate::register::{Membership, Watch};
 use crate::runtime::{self, sleep};
 use crate::stats::Count;
-use crate::stored::{LocalCopy, Terms};
+use crate::stored::{LocalCopy, Terms, Trust};
 
 /// One flight's dealings with the store.
 pub(super) struct Errand<K: Key, V: Value, E: Fault> {
@@ -32,6 +33,21 @@ pub(super) struct Errand<K: Key, V: Value, E: Fault> {
     pub(super) trouble: Option<StoreError>,
     /// Held from the start, so that a broadcast overtakes the flight.
     _enrolment: Membership<K>,
+}
+
+impl<K: Key, V: Value, E: Fault> Errand<K, V, E> {
+    pub(super) fn copy(
+        &self,
+        watch: &Watch<K>,
+        version: Option<Version>,
+        trust: Trust,
+    ) -> Box<LocalCopy<K>> {
+        Box::new(LocalCopy {
+            version,
+            trust,
+            member: Some(enrol(watch, &self.name, self.flight.key())),
+        })
+    }
 }
 
 /// A lease that its task never got to use is given back, so that nobody waits for it to lapse.
@@ -55,16 +71,16 @@ pub(super) struct Trip<K, V, E> {
     /// Begun before the store is first asked, so it sees every broadcast that a reply could miss.
     watch: Watch<K>,
     /// How long to trust the store's word, as judged before it was last asked.
-    pub(super) trust: Duration,
+    credit: Credit,
 }
 
 pub(super) async fn fetch<K: Key, V: Value, E: Fault>(
     fleet: Arc<Fleet<K, V>>,
     mut job: Job<K, V, E>,
 ) {
-    let (engine, is_refresh) = (Arc::clone(&job.engine), job.is_refresh());
+    let (engine, is_refresh) = (Arc::clone(&job.engine), job.flights[0].state().is_refresh);
     let mut trip =
-        Trip { watch: engine.register.watch(), trust: fleet.trust(), fleet, engine, is_refresh };
+        Trip { watch: engine.register.watch(), credit: fleet.credit(), fleet, engine, is_refresh };
     let mut errands: Vec<_> = job.flights.iter().map(|flight| trip.errand(flight)).collect();
     let (began, wait_for_lease) = (Instant::now(), trip.fleet.timing.wait_for_lease);
     loop {
@@ -76,7 +92,7 @@ pub(super) async fn fetch<K: Key, V: Value, E: Fault>(
         let ours: Vec<_> = errands.extract_if(.., to_load).collect();
         let has_loaded = !ours.is_empty();
         if has_loaded {
-            trip.fill(ours, job.origin.take()).await;
+            trip.fill(ours, job.call.take()).await;
         }
         let patience = wait_for_lease.saturating_sub(began.elapsed());
         if errands.is_empty() || (patience.is_zero() && !has_loaded && !has_news) {
@@ -130,7 +146,7 @@ impl<K: Key, V: Value, E: Fault> Trip<K, V, E> {
             errands.iter().map(|errand| Read::new(&errand.name, errand.claim)).collect();
         let replies = fleet.call(&self.engine, async {
             fleet.hearing.first_try().await;
-            self.trust = fleet.trust();
+            self.credit = fleet.credit();
             let replies =
                 fleet.link.store.get(&fleet.link.namespace, &reads, fleet.timing.lease_ttl).await?;
             let unmatched =
@@ -165,7 +181,9 @@ impl<K: Key, V: Value, E: Fault> Trip<K, V, E> {
                     engine.config.lifetimes.deadlines(terms.life, &engine.config.timeline);
                 let now = engine.now();
                 if now < deadlines.due {
-                    engine.land(flight, Ok(Arrival::from_store(value, terms)));
+                    let is_trusted =
+                        self.credit.counted_from(asked).holds(now, engine.heard_until.load());
+                    engine.land(flight, Ok(Arrival::from_store(value, terms, !is_trusted)));
                 } else if now < deadlines.limit {
                     engine.copy_in(flight, value, terms);
                 }
@@ -189,20 +207,17 @@ impl<K: Key, V: Value, E: Fault> Trip<K, V, E> {
         let most =
             if stored.is_own { Duration::MAX } else { self.engine.config.lifetimes.ageing.ttl };
         let terms = Terms {
-            life: Life { born: asked.minus(entry.age), ttl: stored.ttl.min(most) },
+            life: Life {
+                born: asked.minus(entry.age).minus(stored.age),
+                ttl: stored.ttl.min(most),
+            },
             tags: self.watch.join_tags(&entry.tags, errand.flight.key()),
-            copy: Some(self.copy(errand, Some(entry.version), asked)),
+            copy: Some(errand.copy(
+                &self.watch,
+                Some(entry.version),
+                self.credit.counted_from(asked),
+            )),
         };
         Ok((value, terms))
-    }
-
-    pub(super) fn copy(
-        &self,
-        errand: &Errand<K, V, E>,
-        version: Option<Version>,
-        asked: Tick,
-    ) -> Box<LocalCopy<K>> {
-        let member = Some(enrol(&self.watch, &errand.name, errand.flight.key()));
-        Box::new(LocalCopy { version, trusted_until: asked.plus(self.trust), member })
     }
 }

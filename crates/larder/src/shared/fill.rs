@@ -8,7 +8,8 @@ use larder_store::{Lease, Put, PutOutcome, Record, StoreError, StoreErrorKind, V
 use super::debts::Debt;
 use super::fetch::{Errand, Trip};
 use super::fleet::{WRITES_AT_ONCE, report};
-use crate::engine::{Arrival, Fault, Key, Loaded, Origin, Value};
+use super::listen::DEAF_TRUST;
+use crate::engine::{Arrival, Call, Fault, Key, Loaded, Value};
 use crate::error::Error;
 use crate::runtime::sleep;
 use crate::stats::Count;
@@ -29,15 +30,18 @@ pub(super) fn too_large_for_the_store() -> StoreError {
 }
 
 impl<K: Key, V: Value, E: Fault> Trip<K, V, E> {
-    pub(super) async fn fill(&self, errands: Vec<Errand<K, V, E>>, origin: Origin<K, V, E>) {
+    pub(super) async fn fill(&self, errands: Vec<Errand<K, V, E>>, call: Option<Call<K, V, E>>) {
         let flights: Vec<_> = errands.iter().map(|errand| errand.flight.clone()).collect();
-        let results = tokio::select! {
+        let mut ended = tokio::select! {
             biased;
-            results = self.engine.load(&flights, origin) => results,
+            ended = self.engine.load(&flights, call) => ended,
             never = self.keep_renewing(&errands) => match never {},
         };
-        let deliveries: Vec<_> =
-            errands.into_iter().zip(results).map(|(e, r)| self.deliver(e, r)).collect();
+        let deliver = |errand: Errand<K, V, E>| {
+            let result = ended.share_of(&self.engine, errand.flight.key());
+            self.deliver(errand, result)
+        };
+        let deliveries: Vec<_> = errands.into_iter().map(deliver).collect();
         stream::iter(deliveries).for_each_concurrent(WRITES_AT_ONCE, |delivery| delivery).await;
     }
 
@@ -72,7 +76,9 @@ impl<K: Key, V: Value, E: Fault> Trip<K, V, E> {
                 return drop(engine.land(&errand.flight, Err(error)));
             }
         };
-        let asked = engine.now();
+        // A put that is accepted vouches for all the time before it.
+        let (watch, mut credit, asked) =
+            (engine.register.watch(), self.fleet.credit(), engine.now());
         let sharing = self.share(&mut errand, &loaded).await;
         let (version, refused, trouble) = match sharing {
             Sharing::Stored(version) => (Some(version), false, None),
@@ -80,11 +86,20 @@ impl<K: Key, V: Value, E: Fault> Trip<K, V, E> {
             Sharing::Refused => (None, true, self.retire_old_value(&errand).await.err()),
             Sharing::Unshared(trouble) => {
                 self.owe_if_refresh(&errand);
+                credit = credit.if_deaf();
                 (None, false, Some(trouble))
             }
         };
-        loaded.terms.copy = Some(self.copy(&errand, version, asked));
-        let mut arrival = Arrival { refused, ..loaded.into() };
+        // An overtaken refresh lands nothing, and a read may have copied the old value meanwhile.
+        if self.is_refresh && !engine.flights.gate_of(&errand.flight).is_current(&errand.flight) {
+            engine.invalidate(key);
+        }
+        let (trust, now) = (credit.counted_from(asked), engine.now());
+        loaded.terms.copy = Some(errand.copy(&watch, version, trust));
+        // The process was paused, or the reply held up, for longer than the store's word is good.
+        let was_slow = version.is_some() && now.since(asked) > DEAF_TRUST;
+        let outdated = was_slow && !trust.holds(now, engine.heard_until.load());
+        let mut arrival = Arrival { refused, outdated, ..loaded.into() };
         match trouble {
             Some(trouble) if self.is_refresh => arrival.unshared = Some(Box::new(trouble)),
             Some(trouble) => report(engine, key, trouble),
@@ -106,8 +121,10 @@ impl<K: Key, V: Value, E: Fault> Trip<K, V, E> {
         let notes = loaded.notes.as_deref();
         let life = (loaded.terms.life, notes.is_some_and(|notes| notes.ttl.is_some()));
         let tags = notes.map_or(&[][..], |notes| &notes.tags);
-        let value =
-            loaded.value.as_ref().filter(|_| loaded.is_to_be_stored() && !loaded.is_beaten());
+        let value = loaded
+            .value
+            .as_ref()
+            .filter(|_| loaded.is_to_be_stored() && !errand.flight.state().is_beaten());
         let record = value.map(|value| fleet.record(&self.engine, value, life, tags)).transpose();
         let removal = Record::new(Vec::new(), Vec::new(), Duration::ZERO, Duration::ZERO);
         let to_put = record.as_ref().ok().and_then(Option::as_ref).unwrap_or(&removal);
@@ -142,9 +159,11 @@ impl<K: Key, V: Value, E: Fault> Trip<K, V, E> {
     /// A refresh that lost its lease, perhaps to one that will fail, has still promised that the
     /// value before it is gone.
     async fn retire_old_value(&self, errand: &Errand<K, V, E>) -> Result<(), StoreError> {
-        let (Some(old), link) = (errand.found.filter(|_| self.is_refresh), &self.fleet.link) else {
+        if !self.is_refresh {
             return Ok(());
-        };
+        }
+        // With no version to discard, this still reaches the copies that never were in the store.
+        let (old, link) = (errand.found.unwrap_or(Version(0)), &self.fleet.link);
         let discard = link.store.discard(&link.namespace, &errand.name, old);
         self.fleet.call(&self.engine, discard).await.inspect_err(|_| self.owe_if_refresh(errand))
     }

@@ -10,9 +10,9 @@ use larder_store::{Claim, Read, Record, StoreError, Version};
 use tokio::sync::Semaphore;
 
 use super::debts::Debts;
-use super::envelope::{Format, StoredTtl};
+use super::envelope::{Format, StoredLife};
 use super::link::Link;
-use super::listen::Hearing;
+use super::listen::{Credit, Hearing};
 use crate::engine::{Confirmation, Engine, Fault, Job, Key, Tier, Value, Write};
 use crate::error::Error;
 use crate::journal::Lane;
@@ -39,7 +39,7 @@ pub(super) struct Fleet<K, V> {
     pub(super) hearing: Hearing,
     pub(super) debts: Debts,
     pub(super) mender: Post,
-    /// Writes of one key reach the store and this process in the same order.
+
     pub(super) write_turns: KeyedLock<Vec<u8>>,
     pub(super) write_slots: Semaphore,
 }
@@ -71,8 +71,8 @@ impl<K: Key, V: Value> Fleet<K, V> {
     }
 
     /// How long to trust what the store says next.
-    pub(super) fn trust(&self) -> Duration {
-        self.hearing.trust(self.timing.local_ttl)
+    pub(super) fn credit(&self) -> Credit {
+        self.hearing.credit(self.timing.local_ttl)
     }
 
     pub(super) fn record<E: Fault>(
@@ -82,10 +82,12 @@ impl<K: Key, V: Value> Fleet<K, V> {
         (life, is_own): (Life, bool),
         tags: &[String],
     ) -> Result<Record, StoreError> {
-        let data = self.format.seal(value, StoredTtl { ttl: life.ttl, is_own });
+        let now = engine.now();
+        let data = self
+            .format
+            .seal(value, StoredLife { age: now.since(life.born), ttl: life.ttl, is_own });
         let data = data.inspect_err(|_| engine.count(Count::StoreErrors))?;
         let deadlines = engine.config.lifetimes.deadlines(life, &engine.config.timeline);
-        let now = engine.now();
         let until = |tick: Tick| if tick.is_never() { Duration::MAX } else { tick.since(now) };
         Ok(Record::new(data, tags.to_vec(), until(deadlines.due), until(deadlines.limit)))
     }
@@ -97,11 +99,12 @@ impl<K: Key, V: Value> Fleet<K, V> {
         version: Version,
     ) -> Confirmation {
         let Ok(name) = self.format.key(&key) else { return Confirmation::Unknown };
-        let (until, reads) = (engine.now().plus(self.trust()), [Read::new(&name, Claim::Never)]);
+        let (trust, reads) =
+            (self.credit().counted_from(engine.now()), [Read::new(&name, Claim::Never)]);
         let read = self.link.store.get(&self.link.namespace, &reads, self.timing.lease_ttl);
         match self.call(&engine, read).await.map(|mut replies| replies.pop()?.entry) {
             Ok(Some(entry)) if entry.version == version => {
-                engine.entries.update(&key, |stored| stored.confirm(version, until));
+                engine.entries.update(&key, |stored| stored.confirm(version, trust));
                 Confirmation::Same
             }
             Ok(_) => Confirmation::Changed,
@@ -142,9 +145,9 @@ impl<K: Key, V: Value, E: Fault> Tier<K, V, E> for Fleet<K, V> {
         self.begin_write(engine, write)
     }
 
-    fn local_copy(&self, engine: &Engine<K, V, E>, key: &K, watch: &Watch<K>) -> LocalCopy<K> {
+    fn local_copy(&self, key: &K, watch: &Watch<K>, read: Tick) -> LocalCopy<K> {
         let member = self.format.key(key).ok().map(|name| enrol(watch, &name, key));
-        LocalCopy { version: None, trusted_until: engine.now().plus(self.trust()), member }
+        LocalCopy { version: None, trust: self.credit().counted_from(read), member }
     }
 
     fn overhead(&self) -> Duration {

@@ -8,7 +8,7 @@ use proptest::test_runner::RngSeed;
 use serde::{Deserialize, Serialize};
 
 use super::codec::{Codec, MessagePack};
-use super::envelope::{Format, Serde, StoredTtl};
+use super::envelope::{Format, Serde, StoredLife};
 use super::key;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -42,7 +42,8 @@ fn open<V: Serialize + serde::de::DeserializeOwned>(
 }
 
 fn seal<V: Serialize + serde::de::DeserializeOwned>(value: &V) -> Result<Vec<u8>, String> {
-    let ttl = StoredTtl { ttl: Duration::from_secs(30), is_own: false };
+    let ttl =
+        StoredLife { age: Duration::from_micros(1), ttl: Duration::from_secs(30), is_own: false };
     Format::<(), V>::seal(&Serde(MessagePack), value, ttl).map_err(|error| error.to_string())
 }
 
@@ -79,19 +80,19 @@ fn keys_keep_their_version_1_encoding() {
 #[test]
 fn envelopes_of_version_1_open() {
     let user = || User { name: "x".into(), id: 7 };
-    let sample = b"\x01\x00\0\0\0\x06\xfc\x23\xac\0\x07msgpack\x82\xa4name\xa1x\xa2id\x07";
+    let sample = b"\x01\x00\0\0\0\x06\xfc\x23\xac\0\0\0\0\0\0\0\x03\xe8\x07msgpack\x82\xa4name\xa1x\xa2id\x07";
     assert_eq!(open(MessagePack, sample), Ok((user(), Duration::from_secs(30), false)));
     assert_eq!(seal(&user()).unwrap(), sample);
     #[cfg(feature = "json")]
     {
-        let sample = b"\x01\x01\xff\xff\xff\xff\xff\xff\xff\xff\x04json{\"name\":\"x\",\"id\":7}";
+        let sample = b"\x01\x01\xff\xff\xff\xff\xff\xff\xff\xff\0\0\0\0\0\0\0\0\x04json{\"name\":\"x\",\"id\":7}";
         assert_eq!(open(super::codec::Json, sample), Ok((user(), Duration::MAX, true)));
     }
 }
 
 #[test]
 fn what_is_beyond_the_limits_is_refused_with_its_cause() {
-    let header = &seal(&()).unwrap()[..18];
+    let header = &seal(&()).unwrap()[..26];
     let refusal =
         |payload: &[u8]| open::<Tree>(MessagePack, &[header, payload].concat()).unwrap_err();
     let memory = allocation_counter::measure(|| {

@@ -43,10 +43,15 @@ impl Link {
             let cause = "it failed three times in a row, and is being tried in the background";
             return Err(StoreError::new(StoreErrorKind::Unavailable, cause));
         }
-        self.call_even_if_broken(call).await
+        let count = |failures: u32| failures.checked_add(1);
+        self.attempt(call)
+            .await
+            .inspect_err(|_| _ = self.failures_in_a_row.fetch_update(SeqCst, SeqCst, count))
     }
 
-    pub(super) async fn call_even_if_broken<T>(
+    /// Calls whatever the breaker says. Success closes it, and failure does not count, so that
+    /// retries aimed at one dead server do not shut callers out of the others.
+    pub(super) async fn attempt<T>(
         &self,
         call: impl Future<Output = Result<T, StoreError>>,
     ) -> Result<T, StoreError> {
@@ -58,11 +63,9 @@ impl Link {
                 Err(StoreError::new(StoreErrorKind::Timeout, cause))
             }
         };
-        let count = |failures: u32| match result {
-            Ok(_) => (failures > 0).then_some(0),
-            Err(_) => failures.checked_add(1),
-        };
-        let _ = self.failures_in_a_row.fetch_update(SeqCst, SeqCst, count);
+        if result.is_ok() && self.failures_in_a_row.load(SeqCst) > 0 {
+            self.failures_in_a_row.store(0, SeqCst);
+        }
         result
     }
 }

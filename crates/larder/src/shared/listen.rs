@@ -12,11 +12,27 @@ use tokio::sync::SetOnce;
 use super::fleet::Fleet;
 use super::link::Link;
 use crate::engine::{Engine, Fault, Key, Value};
-use crate::journal::Lane;
+
 use crate::runtime::{Post, Tenure, timeout};
+use crate::stored::Trust;
 
 /// How long a local copy is trusted when no broadcast would reach it.
-const DEAF_TRUST: Duration = Duration::from_secs(1);
+pub(super) const DEAF_TRUST: Duration = Duration::from_secs(1);
+
+/// How long the store's word is good for.
+#[derive(Clone, Copy)]
+pub(super) struct Credit(Duration);
+
+impl Credit {
+    /// What is left of it if a broadcast may have been missed.
+    pub(super) fn if_deaf(self) -> Self {
+        Self(self.0.min(DEAF_TRUST))
+    }
+
+    pub(super) fn counted_from(self, asked: Tick) -> Trust {
+        Trust { until: asked.plus(self.0), rests_on_broadcasts: self.0 > DEAF_TRUST }
+    }
+}
 
 pub(super) struct Hearing {
     broadcasts: bool,
@@ -39,11 +55,11 @@ impl Hearing {
     }
 
     /// Ask before the store is, so that the answer covers every write after the store's reply.
-    pub(super) fn trust(&self, local_ttl: Option<Duration>) -> Duration {
+    pub(super) fn credit(&self, local_ttl: Option<Duration>) -> Credit {
         match (self.broadcasts, self.is_live.load(SeqCst)) {
-            (false, _) => local_ttl.unwrap_or(DEAF_TRUST),
-            (true, true) => local_ttl.unwrap_or(Duration::MAX),
-            (true, false) => local_ttl.unwrap_or(DEAF_TRUST).min(DEAF_TRUST),
+            (false, _) => Credit(local_ttl.unwrap_or(DEAF_TRUST)),
+            (true, true) => Credit(local_ttl.unwrap_or(Duration::MAX)),
+            (true, false) => Credit(local_ttl.unwrap_or(DEAF_TRUST)).if_deaf(),
         }
     }
 }
@@ -85,12 +101,12 @@ impl<K: Key, V: Value, E: Fault> Listener<K, V, E> {
         let hearing = &self.fleet.hearing;
         let Some(engine) = self.engine.upgrade().filter(|e| !e.tasks.is_closed()) else { return };
         match event {
-            Event::Key(name) => engine.strike(Lane::StoreKey, name.as_slice()),
-            Event::Tag(tag) => engine.strike(Lane::Tag, tag.as_str()),
+            Event::Key(name) => engine.invalidate_named(&name),
+            Event::Tag(tag) => engine.invalidate_tag(&tag),
             Event::Live(until) => {
-                // What was copied during a gap may have been written since.
+                // What was copied before or during a gap may have been written since.
                 if hearing.has_tried.initialized() && !hearing.is_live.load(SeqCst) {
-                    engine.clear();
+                    engine.drop_copies();
                 }
                 let now = engine.now();
                 let left = until.map(|until| until.saturating_duration_since(Instant::now()));
@@ -98,11 +114,8 @@ impl<K: Key, V: Value, E: Fault> Listener<K, V, E> {
                 hearing.is_live.store(true, SeqCst);
             }
             Event::Gap => {
-                if hearing.is_live.swap(false, SeqCst) {
-                    engine.clear();
-                }
-                // Every copy from here on has a short trust of its own.
-                engine.heard_until.store(Tick::NEVER);
+                hearing.is_live.store(false, SeqCst);
+                engine.heard_until.store(Tick::PAST);
             }
             _ => engine.clear(),
         }

@@ -1,10 +1,12 @@
 //! Recovering from an outage: closing the breaker, and paying what the store is owed.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use futures_util::{StreamExt, stream};
+use futures_util::future::join_all;
+use larder_lock::KeyGuard;
 use larder_store::{Claim, Read, StoreError};
+use rand::seq::SliceRandom;
 
 use super::debts::Debt;
 use super::fleet::{Fleet, WRITES_AT_ONCE};
@@ -33,7 +35,7 @@ impl<K: Key, V: Value> Fleet<K, V> {
         if self.needs_mending()
             && let Some(tenure) = self.mender.fill()
         {
-            engine.tasks.spawn(Arc::clone(self).mend(tenure));
+            engine.tasks.spawn(Arc::clone(self).mend(Arc::downgrade(engine), tenure));
         }
     }
 
@@ -41,28 +43,58 @@ impl<K: Key, V: Value> Fleet<K, V> {
         self.link.is_broken() || !self.debts.is_empty()
     }
 
-    async fn mend(self: Arc<Self>, tenure: Tenure) {
+    async fn mend<E: Fault>(self: Arc<Self>, engine: Weak<Engine<K, V, E>>, tenure: Tenure) {
         let mut tenure = Some(tenure);
         while tenure.is_some() {
             sleep(MEND_EVERY).await;
             if self.link.is_broken() {
-                // No key is encoded as this, and its read takes no lease.
-                let reads = [Read::new(b"?", Claim::Never)];
-                let probe =
-                    self.link.store.get(&self.link.namespace, &reads, self.timing.lease_ttl);
-                let _ = self.link.call_even_if_broken(probe).await;
+                self.probe().await;
             }
-            let pay = async |(debt, number): (Debt, u64)| {
-                if self.link.call(self.pay(&debt)).await.is_ok() {
-                    self.debts.settle(&debt, number);
+            // Some of a store's servers may be up, so no debt waits behind the same others for ever.
+            let mut debts = self.debts.list();
+            debts.shuffle(&mut rand::rng());
+            for window in debts.chunks(WRITES_AT_ONCE) {
+                let paying: Vec<_> = window.iter().map(|debt| self.retry(debt, &engine)).collect();
+                if !join_all(paying).await.contains(&true) {
+                    break;
                 }
-            };
-            if !self.link.is_broken() {
-                stream::iter(self.debts.list()).for_each_concurrent(WRITES_AT_ONCE, pay).await;
             }
             // Resigning before looking means that work which comes meanwhile finds a mender.
             drop(tenure);
             tenure = self.needs_mending().then(|| self.mender.fill()).flatten();
         }
+    }
+
+    /// Reads a name that no key is encoded as, and another each time, to try each server in turn.
+    async fn probe(&self) {
+        let name = format!("?{}", rand::random::<u16>());
+        let reads = [Read::new(name.as_bytes(), Claim::Never)];
+        let _ = self
+            .link
+            .attempt(self.link.store.get(&self.link.namespace, &reads, self.timing.lease_ttl))
+            .await;
+    }
+
+    /// Tells whether the debt is settled.
+    async fn retry<E: Fault>(&self, debt: &Debt, engine: &Weak<Engine<K, V, E>>) -> bool {
+        let _turn = self.take_turn(debt).await;
+        let Some(number) = self.debts.number_of(debt) else { return true };
+        if self.link.attempt(self.pay(debt)).await.is_err() {
+            return false;
+        }
+        // It also took what this process has inserted since, which must not live on here alone.
+        match (debt, engine.upgrade()) {
+            (Debt::Tag(tag), Some(engine)) => engine.invalidate_tag(tag),
+            (Debt::Clear, Some(engine)) => engine.clear(),
+            _ => {}
+        }
+        self.debts.settle(debt, number);
+        true
+    }
+
+    /// Writes of one key reach the store and this process in the same order.
+    pub(super) async fn take_turn(&self, debt: &Debt) -> Option<KeyGuard<Vec<u8>>> {
+        let Debt::Key(name) = debt else { return None };
+        Some(self.write_turns.lock(name.clone()).await)
     }
 }

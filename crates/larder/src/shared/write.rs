@@ -12,7 +12,7 @@ use super::fill::too_large_for_the_store;
 use super::fleet::{Fleet, enrol};
 use crate::engine::{Engine, Fault, Key, Value, Write};
 use crate::error::{Error, catch};
-use crate::journal::Lane;
+
 use crate::options::InsertOptions;
 use crate::runtime;
 use crate::stats::Count;
@@ -41,7 +41,7 @@ impl<K: Key, V: Value, E: Fault> Drop for Writing<K, V, E> {
         self.owe();
         match self.local.take() {
             Some(Local::Key(key)) => _ = self.engine.invalidate(&key),
-            Some(Local::Tag(tag)) => self.engine.strike(Lane::Tag, tag.as_str()),
+            Some(Local::Tag(tag)) => self.engine.invalidate_tag(&tag),
             Some(Local::All) => self.engine.clear(),
             None => {}
         }
@@ -57,10 +57,7 @@ impl<K: Key, V: Value, E: Fault> Writing<K, V, E> {
 
     async fn run(mut self, write: Write<K, V>, debt: Debt) -> Result<(), StoreError> {
         let fleet = Arc::clone(&self.fleet);
-        let _turn = match &debt {
-            Debt::Key(name) => Some(fleet.write_turns.lock(name.clone()).await),
-            _ => None,
-        };
+        let _turn = fleet.take_turn(&debt).await;
         let _slot = fleet.write_slots.acquire().await;
         let result = match (write, &debt) {
             (Write::Insert(key, value, options), Debt::Key(name)) if self.engine.is_enabled() => {
@@ -100,10 +97,10 @@ impl<K: Key, V: Value, E: Fault> Writing<K, V, E> {
         let (link, watch) = (&fleet.link, engine.register.watch());
         let life = engine.config.lifetimes.begin(engine.now(), options.ttl);
         let record = fleet.record(&engine, &value, (life, options.ttl.is_some()), &options.tags);
-        let mut trust = fleet.trust();
+        let mut credit = fleet.credit();
         let put = self.reach(async {
             fleet.hearing.first_try().await;
-            trust = fleet.trust();
+            credit = fleet.credit();
             match &record {
                 Ok(record) => {
                     link.store.put(&link.namespace, name, record, Put::Insert).await.map(Some)
@@ -118,10 +115,16 @@ impl<K: Key, V: Value, E: Fault> Writing<K, V, E> {
                 too_large_for_the_store()
             })),
         });
-        self.owe();
-
-        let (trusted_until, member) = (life.born.plus(trust), Some(enrol(&watch, name, &key)));
-        let copy = LocalCopy { version: version.as_ref().ok().copied(), trusted_until, member };
+        let mut trust = credit.counted_from(life.born);
+        if self.debt.is_some() {
+            trust = credit.if_deaf().counted_from(engine.now());
+            self.owe();
+        }
+        let copy = LocalCopy {
+            version: version.as_ref().ok().copied(),
+            trust,
+            member: Some(enrol(&watch, name, &key)),
+        };
         let terms =
             Terms { life, tags: watch.join_tags(&options.tags, &key), copy: Some(Box::new(copy)) };
         if catch::<_, E>(|| engine.insert_on(&key, value, terms, Some(&watch))).is_ok() {

@@ -15,6 +15,8 @@ use crate::origin::*;
 pub(crate) struct Faults {
     pub(crate) is_down: bool,
     pub(crate) is_frozen: bool,
+    /// Deletes fail for keys of an odd length, and reads of those that end in an odd byte.
+    pub(crate) is_half_down: bool,
     /// Milliseconds before a call reaches the store, and before its reply is back.
     pub(crate) delay: (u64, u64),
     pub(crate) has_no_broadcasts: bool,
@@ -54,7 +56,7 @@ impl Faulty {
         self.faults().calls.push(name);
         let Faults { is_down, is_frozen, delay: (there, back), .. } = *self.faults();
         if is_down {
-            return Err(StoreError::new(StoreErrorKind::Unavailable, "switched off"));
+            return Err(switched_off());
         } else if is_frozen {
             return pending().await;
         }
@@ -65,6 +67,10 @@ impl Faulty {
     }
 }
 
+fn switched_off() -> StoreError {
+    StoreError::new(StoreErrorKind::Unavailable, "switched off")
+}
+
 #[async_trait]
 impl Store for Faulty {
     async fn get(
@@ -73,6 +79,9 @@ impl Store for Faulty {
         reads: &[Read<'_>],
         ttl: Duration,
     ) -> Result<Vec<Reply>, StoreError> {
+        if self.faults().is_half_down && reads[0].key.last().unwrap() % 2 == 1 {
+            return Err(switched_off());
+        }
         self.relay("get", self.store.get(ns, reads, ttl)).await
     }
 
@@ -101,6 +110,9 @@ impl Store for Faulty {
     }
 
     async fn delete(&self, ns: &Namespace, key: &[u8]) -> Result<(), StoreError> {
+        if self.faults().is_half_down && key.len() % 2 == 1 {
+            return Err(switched_off());
+        }
         self.relay("delete", self.store.delete(ns, key)).await
     }
 

@@ -87,3 +87,45 @@ async fn dropping_a_cache_in_an_outage_ends_its_tasks() {
     pass(1).await;
     assert_eq!(tokio::runtime::Handle::current().metrics().num_alive_tasks(), 0);
 }
+
+#[tokio::test(start_paused = true)]
+async fn one_dead_server_does_not_hold_up_the_invalidations_owed_to_another() {
+    let Pair { a, b, to_a, .. } = USUAL.pair(0);
+    b.insert_many((500..1_500).map(|key| (key, 7))).await.unwrap();
+    to_a.faults().is_down = true;
+    for key in 500..1_500 {
+        a.invalidate(&key).await.unwrap_err();
+    }
+    *to_a.faults() = Faults { is_half_down: true, ..Faults::default() };
+    pass(5_000).await;
+    assert!((500..1_500).all(|key| b.contains(&key) == (key < 1_000)));
+    a.invalidate(&1_000).await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_retry_never_leaves_a_later_insert_in_one_process_alone() {
+    for (kind, insert_at) in [("clear", 0), ("invalidate", 510)] {
+        let Pair { origin, a, b, to_a, .. } = USUAL.pair(0);
+        to_a.faults().is_down = true;
+        assert!(!write(kind, &origin, &a, 1).await);
+        *to_a.faults() = Faults { delay: (100, 0), ..Faults::default() };
+        pass(insert_at).await;
+        to_a.faults().delay = (0, 0);
+        a.insert(1, 7).await.unwrap();
+        pass(5_000).await;
+        assert_eq!(get(&a, 1).await, get(&b, 1).await, "{kind}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_gap_in_the_subscription_neither_doubles_a_load_nor_loses_a_failed_insert() {
+    let Pair { origin, a, to_a, .. } = USUAL.pair(100);
+    let _early = spawn_get(&a, 1);
+    pass(10).await;
+    to_a.faults().is_down = true;
+    a.insert(2, 7).await.unwrap_err();
+    to_a.announce(larder::store::Event::Gap);
+    pass(10).await;
+    assert_eq!([get(&a, 1).await, get(&a, 1).await, get(&a, 2).await], [0, 0, 7]);
+    assert_eq!(origin.loads(), 1);
+}

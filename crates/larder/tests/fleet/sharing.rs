@@ -181,3 +181,16 @@ async fn extreme_settings_neither_overflow_nor_hang() {
         assert_eq!([get(&cache, 1).await, get(&cache, 1).await], [0, 0], "{choice}");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_time_that_a_value_queues_for_the_store_counts_as_age() {
+    let (store, loader) =
+        (MemoryStore::new(), |keys: Vec<u32>| async { Ok(keys.into_iter().map(|key| (key, 0))) });
+    let slow = Faulty::new(&store);
+    slow.faults().delay = (0, 100);
+    let writer =
+        Cache::pull_through().shared(Shared::new("n", slow)).build_batched(loader).unwrap();
+    writer.get_many(0..100).await.unwrap();
+    let reader = Origin::default().behind(Cache::pull_through().shared(Shared::new("n", store)));
+    assert_eq!(reader.get_reading(&99).await.unwrap().age, ms(200));
+}

@@ -203,3 +203,57 @@ async fn local_writes_leave_the_store_alone_and_a_disabled_cache_still_invalidat
     }
     assert!(a.is_empty());
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_refresh_that_loses_its_lease_still_reaches_a_copy_that_the_store_never_had() {
+    let Pair { origin, a, b, .. } = USUAL.pair(100);
+    pass(1).await;
+    b.insert_local(1, 7);
+    let failing = async {
+        pass(10).await;
+        origin.set_down(true);
+        b.refresh(&1).await.unwrap_err();
+    };
+    assert_eq!(tokio::join!(a.refresh(&1), failing).0.unwrap(), 0);
+    assert!(!b.contains(&1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn without_broadcasts_a_seeds_local_ttl_counts_from_the_start_of_its_load() {
+    let Pair { a, .. } = Setup { broadcasts: false, ..USUAL }.pair(900);
+    get(&a, 100).await;
+    assert!(a.contains(&101));
+    pass(100).await;
+    assert!(!a.contains(&101));
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_overtaken_refresh_leaves_no_copy_of_the_old_value() {
+    let Pair { a, .. } = USUAL.pair(100);
+    a.insert(1, 7).await.unwrap();
+    let meanwhile = pass(10).map(|()| a.invalidate_local(&1)).then(|_| get(&a, 1));
+    let both = tokio::join!(a.refresh(&1), meanwhile);
+    assert_eq!((both.0.unwrap(), both.1, get(&a, 1).await), (0, 7, 0));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reply_that_is_held_up_past_the_local_ttl_does_not_answer_a_later_read() {
+    for holds_the_put in [false, true] {
+        let shared = |shared: larder::Shared| shared.store_timeout(ms(60_000));
+        let Pair { origin, a, b, to_a, .. } =
+            Setup { shared, broadcasts: false, ..USUAL }.pair(100);
+        if !holds_the_put {
+            get(&b, 1).await;
+        }
+        let _early = spawn_get(&a, 1);
+        if holds_the_put {
+            pass(10).await;
+        }
+        to_a.faults().delay = (0, 5_000);
+        pass(200).await;
+        assert!(write("invalidate", &origin, &b, 1).await);
+        to_a.faults().delay = (0, 0);
+        pass(1_000).await;
+        assert_eq!(get(&a, 1).await, 1);
+    }
+}

@@ -103,3 +103,23 @@ async fn a_batch_context_speaks_for_all_keys_or_for_one() {
     cache.invalidate_tag("all").await.unwrap();
     assert!(cache.is_empty());
 }
+
+#[tokio::test(start_paused = true)]
+async fn keys_that_have_to_be_read_again_make_one_batch() {
+    let expire = |_, _| std::future::ready(Ok(larder::Verdict::Expire));
+    let (cache, batches) = batched(Cache::pull_through().sample_every(1, expire));
+    cache.insert_many([(1, 0), (2, 0), (3, 0)]).await.unwrap();
+    assert_eq!(
+        (cache.get_many(1..=3).await.unwrap(), batches.take()),
+        (doubles([1, 2, 3]), vec![vec![1, 2, 3]])
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn failures_beyond_the_one_that_is_returned_are_reported() {
+    let (origin, (errors, log)) = (Origin::taking(5), Log::new());
+    let cache = origin.behind(Cache::pull_through().on_background_error(move |&key, _| log(key)));
+    origin.set_down(true);
+    assert!(cache.get_many(1..=3).await.is_err());
+    assert_eq!(errors.take(), [2, 3]);
+}

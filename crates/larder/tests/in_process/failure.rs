@@ -158,3 +158,15 @@ async fn a_healthy_origin_is_waited_for_even_when_an_old_value_could_stand_in() 
     pass(100).await;
     assert_eq!((cache.peek(&1), get(&cache, 1).await), (None, 0));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_failure_of_long_ago_does_not_make_an_old_value_stand_in() {
+    let origin = Origin::taking(5);
+    let cache = origin.behind(Cache::pull_through().ttl(ms(0)).stale_if_error(ms(999_999)));
+    cache.insert_local(1, 7);
+    origin.set_down(true);
+    assert_eq!(get(&cache, 1).await, 7);
+    origin.set_down(false);
+    pass(61_000).await;
+    assert_eq!(get(&cache, 1).await, 0);
+}

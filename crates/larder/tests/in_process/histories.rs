@@ -58,6 +58,9 @@ struct Flight {
     key: u32,
     is_current: bool,
     saw_tag: bool,
+    /// The entry that it replaces had the tag.
+    is_tied: bool,
+    is_beaten: bool,
     callers: Vec<Caller>,
 }
 
@@ -106,16 +109,30 @@ impl Model {
             self.entries.extend(used);
         }
         let entry = self.live(key);
-        let served = entry.filter(|entry| self.is_servable(entry) || entry.retry_at.is_some());
+        let served = entry.filter(|entry| {
+            self.is_servable(entry) || entry.retry_at.is_some_and(|at| self.now < at + 60)
+        });
         if let Some(entry) = served {
             self.answers.insert(id, Some(entry.value));
             if self.now - entry.born < self.settings.ttl || entry.retry_at > Some(self.now) {
                 return;
             }
         }
-        let running = self.flights.iter().position(|flight| flight.is_current && flight.key == key);
+        let is_worth_joining = |flight: &Flight| {
+            flight.is_current && flight.key == key && (entry.is_some() || !flight.is_beaten)
+        };
+        let running = self.flights.iter().position(is_worth_joining);
         if running.is_none() {
-            self.flights.push(Flight { key, is_current: true, saw_tag: false, callers: vec![] });
+            self.flights.iter_mut().for_each(|flight| flight.is_current &= flight.key != key);
+            let is_tied = entry.is_some_and(|entry| entry.tagged);
+            self.flights.push(Flight {
+                key,
+                is_current: true,
+                saw_tag: false,
+                is_tied,
+                is_beaten: false,
+                callers: vec![],
+            });
         }
         if served.is_none() {
             let caller = Caller {
@@ -129,8 +146,8 @@ impl Model {
     }
 
     fn end(&mut self, load: usize, value: Option<u32>, tagged: bool) {
-        let Flight { key, is_current, saw_tag, callers } = self.flights.remove(load);
-        let is_beaten = value.is_some() && tagged && saw_tag;
+        let Flight { key, is_current, saw_tag, is_beaten, callers, .. } = self.flights.remove(load);
+        let is_beaten = is_beaten || tagged && saw_tag;
         match value {
             _ if !is_current => {}
             Some(_) if is_beaten => drop(self.take(key)),
@@ -222,10 +239,10 @@ async fn run(settings: Settings, ops: Vec<Op>) {
             }
             Op::InvalidateTag => {
                 cache.invalidate_tag("t").await.unwrap();
-                let tagged: Vec<_> =
-                    model.entries.iter().filter(|e| e.tagged).map(|e| e.key).collect();
-                model.overtake(|key| tagged.contains(&key));
-                model.flights.iter_mut().for_each(|flight| flight.saw_tag = true);
+                model.entries.retain(|entry| !entry.tagged);
+                for flight in &mut model.flights {
+                    (flight.saw_tag, flight.is_beaten) = (true, flight.is_tied);
+                }
             }
             Op::Clear => {
                 cache.clear().await.unwrap();
@@ -239,6 +256,11 @@ async fn run(settings: Settings, ops: Vec<Op>) {
         }
         settle().await;
 
+        // Entries past their limit may be freed at any step, and then all are.
+        if cache.len() < model.entries.len() {
+            model.entries =
+                model.entries.iter().filter_map(|entry| model.live(entry.key)).collect();
+        }
         let mut answers = HashMap::new();
         for (id, caller) in callers.extract_if(.., |(_, caller)| caller.is_finished()) {
             answers.insert(id, caller.await.unwrap().ok());

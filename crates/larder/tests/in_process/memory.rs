@@ -135,7 +135,9 @@ fn freeing_resumes_on_another_runtime_and_without_one() {
 async fn dropping_the_last_handle_ends_its_tasks_and_frees_its_values() {
     let value = Arc::new(());
     let cache = larder::Cache::auto_fetch(9, ms(999_999))
-        .build(|_: u32| std::future::pending::<Result<_, ()>>())
+        .build_with_context(|_: u32, load| {
+            std::future::pending::<Result<_, ()>>().inspect(|_| drop(load))
+        })
         .unwrap();
     cache.insert_local(1, Arc::clone(&value));
     assert!(cache.get(&2).now_or_never().is_none() && cache.refresh(&3).now_or_never().is_none());
@@ -145,4 +147,14 @@ async fn dropping_the_last_handle_ends_its_tasks_and_frees_its_values() {
     drop(cache);
     pass(1).await;
     assert_eq!((tasks(), Arc::strong_count(&value)), (0, 1));
+}
+
+#[test]
+fn a_write_takes_freeing_over_from_a_runtime_that_nobody_drives() {
+    let (clock, parked) = (ManualClock::new(), paused_runtime());
+    let cache = Origin::default().behind(Cache::pull_through().ttl(ms(10)).clock(clock.clone()));
+    parked.block_on(async { (get(&cache, 1).await, pass(1).await) });
+    clock.advance(ms(30_000));
+    paused_runtime().block_on(async { (get(&cache, 2).await, pass(1).await) });
+    assert_eq!(cache.len(), 1);
 }

@@ -94,3 +94,22 @@ async fn a_loader_that_refreshes_its_own_key_gets_an_error() {
     };
     assert!(is_cycle(Cache::pull_through().build_with_context(loader).unwrap().get(&1).await));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_refresh_that_queues_behind_another_deadlocks_neither_on_a_cycle_nor_on_the_limit() {
+    for (limit, is_a_ring) in [(1, false), (9, true)] {
+        let loader = move |key, load: Load| async move {
+            pass(10 * u64::from(key)).await;
+            match key {
+                1 => load.cache().refresh(&2).await.map_err(|error| error.to_string()),
+                _ if is_a_ring => load.cache().get(&1).await.map_err(|error| error.to_string()),
+                _ => Ok(0),
+            }
+        };
+        let cache =
+            Cache::pull_through().max_concurrent_loads(limit).build_with_context(loader).unwrap();
+        let start = Instant::now();
+        let (outer, _) = tokio::join!(biased; cache.get(&1), cache.refresh(&2));
+        assert!(start.elapsed() <= ms(50) && is_cycle(outer) == is_a_ring);
+    }
+}

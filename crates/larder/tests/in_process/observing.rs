@@ -92,14 +92,17 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>, F: Fn(String) + 'static> Layer<S> f
     }
 }
 
+/// Describes each span of this thread to `log`, until the result is dropped.
+pub(crate) fn record_spans(log: impl Fn(String) + Send + Sync + 'static) -> impl Sized {
+    // With one subscriber, a span that another test's thread meets first is switched off for all.
+    let second = tracing::Dispatch::new(tracing_subscriber::registry());
+    (tracing::subscriber::set_default(tracing_subscriber::registry().with(Spans(log))), second)
+}
+
 #[tokio::test(start_paused = true)]
 async fn a_load_belongs_to_its_callers_span_and_a_refresh_links_to_it() {
     let (spans, log) = Log::new();
-    let _subscribed =
-        tracing::subscriber::set_default(tracing_subscriber::registry().with(Spans(log)));
-    // With one subscriber, a span that another test's thread meets first is switched off for all.
-    let _second = tracing::Dispatch::new(tracing_subscriber::registry());
-    tracing::callsite::rebuild_interest_cache();
+    let _recording = record_spans(log);
     let loader = |_| async {
         pass(1).await;
         Ok((tracing::info_span!("query"), 0).1)

@@ -127,3 +127,28 @@ fn a_waiter_is_bounded_by_the_timeout_when_the_loads_runtime_has_stalled() {
     stalled.block_on(pass(10));
     assert_eq!((cache.peek(&1), cache.loads_in_flight()), (Some(2), 0));
 }
+
+#[test]
+fn a_refresh_on_a_stalled_runtime_does_not_hold_its_key_for_ever() {
+    for has_begun in [false, true] {
+        let cache = Origin::taking(5).behind(Cache::pull_through().load_timeout(ms(100)));
+        let stalled = paused_runtime();
+        stalled.block_on(async {
+            assert!(cache.refresh(&1).now_or_never().is_none());
+            if has_begun {
+                pass(1).await;
+            }
+        });
+        paused_runtime().block_on(async {
+            assert_eq!(cache.refresh(&1).await.is_ok(), has_begun);
+            assert_eq!(cache.refresh(&1).await.unwrap(), 0);
+        });
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_loader_of_get_with_may_borrow_what_its_future_does_not() {
+    let origin = Origin::taking(5);
+    let cache = Cache::pull_through().max_concurrent_loads(1).build_without_loader().unwrap();
+    assert_eq!(cache.get_with(&1, |key| origin.load(key)).await.unwrap(), 0);
+}

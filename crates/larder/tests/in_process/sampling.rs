@@ -65,3 +65,11 @@ async fn a_samplers_error_or_panic_is_its_callers_and_the_value_stays() {
     assert!(matches!(cache.get(&2).await, Err(Error::Panicked { .. })));
     assert_eq!(cache.values(), [7, 7]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_hung_sampler_times_out() {
+    let cache = Origin::default()
+        .behind(Cache::pull_through().sample_every(1, |_, _| std::future::pending()));
+    cache.insert_local(1, 7);
+    assert!(matches!(cache.get(&1).await, Err(Error::Timeout { .. })));
+}

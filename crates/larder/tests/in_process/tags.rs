@@ -77,3 +77,52 @@ async fn a_value_whose_tag_was_invalidated_neither_stands_in_nor_comes_back_as_p
     assert!(tokio::join!(cache.get(&999), cache.get(&998), invalidate).0.is_err());
     assert!(cache.is_empty());
 }
+
+#[tokio::test(start_paused = true)]
+async fn seeds_take_their_loads_tags_whether_named_before_or_after() {
+    for (tag_at, invalidate_at) in
+        [0, 20].into_iter().flat_map(|at| [5, 15, 25, 99].map(|i| (at, i)))
+    {
+        let loader = move |_, load: Load| async move {
+            let seed = pass(10).map(|()| load.insert_many([(1, 7), (2, 7)]));
+            tokio::join!(seed, pass(tag_at).map(|()| load.tag("t")), pass(30));
+            Ok(7)
+        };
+        let cache = Cache::pull_through().build_with_context(loader).unwrap();
+        assert!(cache.get(&1).now_or_never().is_none());
+        pass(invalidate_at).await;
+        cache.invalidate_tag("t").await.unwrap();
+        cache.wait_for_loads().await;
+        assert!(cache.is_empty(), "tagged at {tag_at}, invalidated at {invalidate_at}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_tag_beats_the_refresh_of_its_entry_and_no_later_load_however_many_entries_it_has() {
+    for (entries, is_evicted) in [(1, false), (1, true), (1_000, false)] {
+        let (origin, last) = (Origin::taking(50), entries - 1);
+        let cache = origin.behind(Cache::auto_fetch(entries as usize, ms(10)).stale_for(ms(999)));
+        for key in 0..entries {
+            cache.insert_with(key, 7, InsertOptions::new().tag("t")).await.unwrap();
+        }
+        pass(10).await;
+        assert_eq!(get(&cache, last).await, 7);
+        pass(1).await;
+        is_evicted.then(|| cache.insert_local(9, 9));
+        origin.set(last, 1);
+        cache.invalidate_tag("t").await.unwrap();
+        let both = tokio::join!(get(&cache, last), pass(5).then(|()| get(&cache, last)));
+        assert_eq!((both, origin.loads()), ((1, 1), 2));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_later_read_does_not_get_the_error_of_a_load_that_a_tag_has_beaten() {
+    let cache = Origin::default().behind(Cache::pull_through());
+    let failing = cache.get_with_context(&1, |_, load| {
+        pass(50).map(move |()| Err((load.tag("t"), "no row".to_owned()).1))
+    });
+    assert!(failing.now_or_never().is_none());
+    cache.invalidate_tag("t").await.unwrap();
+    assert_eq!(get(&cache, 1).await, 0);
+}

@@ -1,7 +1,9 @@
 //! Promise 7: users' code runs outside every lock, may call the cache, and may panic.
 
+use std::panic::AssertUnwindSafe;
 use std::sync::{Arc, OnceLock};
 
+use futures_util::FutureExt;
 use larder::{Error, InsertOptions, Verdict};
 
 use crate::origin::*;
@@ -96,4 +98,43 @@ async fn a_sampler_may_read_the_key_that_it_samples() {
         .get_or_init(|| Origin::default().behind(Cache::pull_through().sample_every(1, sampler)));
     cache.insert_local(1, 7);
     assert_eq!(get(cache, 1).await, 7);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_destructor_that_panics_on_the_way_to_a_load_or_from_one_wedges_no_key() {
+    #[derive(Clone)]
+    struct Bomb(bool);
+    impl Drop for Bomb {
+        fn drop(&mut self) {
+            assert!(!self.0, "a destructor panics");
+        }
+    }
+    let loader =
+        |_| std::future::ready(Ok::<_, ()>([(1, Bomb(false)), (2, Bomb(true)), (3, Bomb(true))]));
+    let cache = larder::Cache::pull_through()
+        .ttl(ms(10))
+        .stale_if_error(ms(999))
+        .build_batched(loader)
+        .unwrap();
+    cache.insert_local(1, Bomb(true));
+    pass(10).await;
+    assert!(!cache.get(&1).await.unwrap().0);
+    assert_eq!(cache.loads_in_flight(), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_panic_between_the_beginning_of_a_flight_and_its_launch_wedges_no_key() {
+    #[derive(Clone, PartialEq, Eq, Hash)]
+    struct Unprintable;
+    impl std::fmt::Debug for Unprintable {
+        fn fmt(&self, _: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+            panic!("a key's Debug panics")
+        }
+    }
+    let cache =
+        larder::Cache::pull_through().trace_keys().build(|_| async { Ok::<_, ()>(1) }).unwrap();
+    let recording = crate::observing::record_spans(|_| ());
+    assert!(AssertUnwindSafe(cache.get(&Unprintable)).catch_unwind().await.is_err());
+    drop(recording);
+    assert_eq!(cache.get(&Unprintable).now_or_never().unwrap().unwrap(), 1);
 }

@@ -187,3 +187,11 @@ async fn a_predicate_removes_just_its_matches_and_may_call_the_cache() {
     assert_eq!(cache.invalidate_local_if(|key, value| cache.contains(key) && value % 3 > 0), 6);
     assert_eq!(cache.values(), [0, 3, 6, 9]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_refresh_beats_the_seed_of_a_load_that_began_while_it_ran() {
+    let cache = Origin::taking(50)
+        .behind_then(Cache::pull_through(), |key, _, load| seed_the_next(key, 7, load));
+    assert_eq!(tokio::join!(cache.refresh(&2), pass(10).then(|()| get(&cache, 1))).0.unwrap(), 0);
+    assert_eq!((cache.peek(&2), cache.peek(&3)), (Some(0), Some(7)));
+}

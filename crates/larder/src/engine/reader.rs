@@ -1,0 +1,68 @@
+//! The state of one read.
+
+use std::mem;
+
+use larder_freshness::Decision;
+use larder_store::Version;
+
+use super::call::Origin;
+use super::look::{Doubt, Seen, Standing};
+use crate::cycle::Dependency;
+use crate::error::Error;
+use crate::flight::Flight;
+use crate::reading::Reading;
+
+pub(super) type Answer<V, E> = Result<Reading<V>, Error<E>>;
+
+/// What one read remembers between its attempts.
+pub(super) struct Reader<'a, K, V, E> {
+    origin: Origin<'a, K, V, E>,
+    pub(super) doubt: Doubt,
+    pub(super) is_counted: bool,
+    pub(super) may_sample: bool,
+    pub(super) may_retry: bool,
+    /// What the shared store has said of the local copy since this read began.
+    pub(super) vouched: Option<bool>,
+}
+
+impl<'a, K, V, E> Reader<'a, K, V, E> {
+    #[inline]
+    pub(super) fn new(origin: Origin<'a, K, V, E>, doubt: Doubt) -> Self {
+        Self { origin, doubt, is_counted: false, may_sample: true, may_retry: true, vouched: None }
+    }
+
+    /// For the first flight that this read begins. A leader never starts over, so it is the last.
+    #[inline]
+    pub(super) fn take_origin(&mut self) -> Origin<'a, K, V, E> {
+        mem::replace(&mut self.origin, Origin::Own)
+    }
+
+    pub(super) fn trusts(&self, standing: &Standing) -> bool {
+        standing.trusted || self.vouched == Some(true)
+    }
+}
+
+/// What a read does next.
+pub(super) enum Step<K, V, E> {
+    Answer(Answer<V, E>),
+    Wait(Flight<K, V, E>, Waiter),
+    Sample(Box<Seen<V>>),
+    Confirm(Version),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Role {
+    Leader,
+    Joiner,
+}
+
+/// The terms on which a read waits for a flight.
+pub(super) struct Waiter {
+    pub(super) role: Role,
+    /// What the state machine said, which tells how long to wait and what a failure means.
+    pub(super) decision: Decision,
+    /// Whether the flight has yet to bring an old value from the shared store.
+    pub(super) expects_copy: bool,
+    /// If the reader is a loader.
+    pub(super) _dependency: Option<Dependency>,
+}
