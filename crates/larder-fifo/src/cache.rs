@@ -91,7 +91,7 @@ impl<K: Hash + Eq, V> FifoCache<K, V> {
     /// Frees the entries that have expired, a few dozen per lock taken, and returns their number.
     pub fn free_expired(&self) -> usize {
         let now = self.timeline.now();
-        std::iter::from_fn(|| self.raw.sweep(now)).map(|mut removed| removed.drain().count()).sum()
+        std::iter::from_fn(|| self.raw.sweep(now)).map(Iterator::count).sum()
     }
 
     /// Changes the capacity, and evicts what no longer fits.

@@ -32,7 +32,7 @@ impl Calendar {
         Self { blocks, shards: [Tick::NEVER; SHARDS], cursors: [0; SHARDS] }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn note(&mut self, place: Place, deadline: Tick) {
         let (blocks, block) = (&mut self.blocks[place.shard()], place.slot() / BLOCK);
         if blocks.len() <= block {

@@ -9,14 +9,15 @@ use crate::queues::Queue;
 pub(crate) const MOST_USES: u8 = 3;
 
 /// A key and its value in a [`RawCache`](crate::RawCache).
+#[repr(C)] // Keeps what a hit reads together, and so usually on one cache line.
 pub struct Entry<K, V> {
-    pub(crate) key: K,
-    pub(crate) value: V,
-    deadline: AtomicTick,
     /// Kept so that the table can grow, and evict, without running the key's code.
     pub(crate) hash: u32,
     pub(crate) uses: AtomicU8,
     pub(crate) queue: Queue,
+    pub(crate) key: K,
+    pub(crate) value: V,
+    deadline: AtomicTick,
 }
 
 impl<K, V> Entry<K, V> {

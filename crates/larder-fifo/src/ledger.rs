@@ -45,12 +45,12 @@ impl Ledger {
     }
 
     /// Whether an entry of this weight fits once all others are gone.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn could_hold(&self, weight: u64) -> bool {
         self.capacity > 0 && weight <= self.max_weight
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn insert<K: Eq, V>(
         &mut self,
         shards: &Shards<K, V>,
@@ -81,7 +81,7 @@ impl Ledger {
         self.calendar.note(place, deadline);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn take<K, V>(&mut self, shard: &mut Shard<K, V>, place: Place) -> Entry<K, V> {
         let entry = shard.take(place.slot());
         self.queues.unlink(entry.queue, place);
@@ -90,7 +90,7 @@ impl Ledger {
     }
 
     /// Evicts until `entries` more entries of this total weight fit.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn make_room<K, V>(
         &mut self,
         shards: &Shards<K, V>,
@@ -119,7 +119,7 @@ impl Ledger {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn candidate(&self) -> Option<Place> {
         let (small, main) = (self.queues.oldest(Queue::Small), self.queues.oldest(Queue::Main));
         let small_is_full =
@@ -128,7 +128,7 @@ impl Ledger {
     }
 
     /// Under S3-FIFO, sends an entry that has been read to the back of the main queue.
-    #[inline]
+    #[inline(always)]
     fn reprieve<K, V>(&mut self, entry: &mut Entry<K, V>, place: Place) -> bool {
         let uses = entry.uses.get_mut();
         if self.eviction != Eviction::S3Fifo || *uses == 0 {
@@ -162,7 +162,7 @@ impl Ledger {
     }
 
     /// Gives back the memory of shards that removals have left mostly empty.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn tidy<K, V>(&mut self, shards: &Shards<K, V>) {
         while self.sparse != 0 {
             self.compact(shards, self.sparse.trailing_zeros() as usize);

@@ -15,7 +15,7 @@ use crossbeam_utils::CachePadded;
 
 use crate::place::SHARDS;
 use crate::seat;
-use crate::sync::{AtomicBool, AtomicU64, RwLock, TryLock, unpoisoned, yield_now};
+use crate::sync::{AtomicBool, AtomicU64, RwLock, RwLockReadGuard, TryLock, unpoisoned, yield_now};
 
 /// Reads at home, with no write among them, after which a loan is likely to repay its recall.
 const READS_BEFORE_A_LOAN: u32 = if cfg!(larder_shuttle) { 0 } else { 16 };
@@ -61,7 +61,7 @@ impl<T: Default> Lender<T> {
         {
             return read(&lent.shard);
         }
-        self.read_at_home(shard, read)
+        read(&self.visit_home(shard).lent.shard)
     }
 
     #[inline(always)]
@@ -70,13 +70,13 @@ impl<T: Default> Lender<T> {
     }
 
     #[inline(never)]
-    fn read_at_home<R>(&self, shard: usize, read: impl FnOnce(&T) -> R) -> R {
+    fn visit_home(&self, shard: usize) -> RwLockReadGuard<'_, Home<T>> {
         let home = unpoisoned(self.homes[shard].read());
         match home.reads.load(Relaxed) {
             READS_BEFORE_A_LOAN => self.lend(shard, &home),
             reads => home.reads.store(reads + 1, Relaxed),
         }
-        read(&home.lent.shard)
+        home
     }
 
     /// The home's read lock is held, so no writer can miss this loan.
@@ -90,7 +90,7 @@ impl<T: Default> Lender<T> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn write<R>(&self, shard: usize, write: impl FnOnce(&mut T) -> R) -> R {
         let seats = self.seats.get_or_init(|| {
             let seat = |_| CachePadded::new(std::array::from_fn(|_| TryLock::new(None)));
@@ -106,6 +106,7 @@ impl<T: Default> Lender<T> {
     }
 }
 
+#[inline(never)]
 fn recall<T>(lent: &Lent<T>, seats: &[CachePadded<Seat<T>>], shard: usize, mut borrowers: u64) {
     lent.recalled.store(true, Relaxed);
     while borrowers != 0 {

@@ -45,22 +45,22 @@ impl Queues {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn len(&self) -> usize {
         self.len
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn weight_of(&self, queue: Queue) -> u64 {
         self.ends[queue as usize].weight
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn weight(&self) -> u64 {
         self.weight_of(Queue::Small) + self.weight_of(Queue::Main)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn oldest(&self, queue: Queue) -> Option<Place> {
         Some(self.ends[queue as usize].oldest).filter(|&place| place != Place::NOWHERE)
     }
@@ -72,7 +72,7 @@ impl Queues {
     }
 
     /// Puts a slot that is in no queue at the back of one.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn push(&mut self, queue: Queue, place: Place, weight: u64) {
         let link = Link { older: self.ends[queue as usize].newest, newer: Place::NOWHERE };
         let links = &mut self.links[place.shard()];
@@ -86,7 +86,7 @@ impl Queues {
     }
 
     /// Takes a slot out of its queue, and returns its weight.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn unlink(&mut self, queue: Queue, place: Place) -> u64 {
         let Link { older, newer } = *self.link(place);
         *self.after(queue, older) = newer;
@@ -97,7 +97,7 @@ impl Queues {
         weight
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn move_to_back(&mut self, place: Place, from: Queue, to: Queue) {
         let weight = self.unlink(from, place);
         self.push(to, place, weight);
@@ -115,19 +115,19 @@ impl Queues {
         keep_slots(&mut self.weights[shard], len);
     }
 
-    #[inline]
+    #[inline(always)]
     fn attach(&mut self, queue: Queue, place: Place, link: Link) {
         *self.link(place) = link;
         *self.after(queue, link.older) = place;
         *self.before(queue, link.newer) = place;
     }
 
-    #[inline]
+    #[inline(always)]
     fn link(&mut self, place: Place) -> &mut Link {
         &mut self.links[place.shard()][place.slot()]
     }
 
-    #[inline]
+    #[inline(always)]
     fn after(&mut self, queue: Queue, place: Place) -> &mut Place {
         match place {
             Place::NOWHERE => &mut self.ends[queue as usize].oldest,
@@ -135,7 +135,7 @@ impl Queues {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn before(&mut self, queue: Queue, place: Place) -> &mut Place {
         match place {
             Place::NOWHERE => &mut self.ends[queue as usize].newest,
@@ -143,12 +143,12 @@ impl Queues {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn weight_at(&self, place: Place) -> u64 {
         self.weights[place.shard()].get(place.slot()).copied().unwrap_or(1)
     }
 
-    #[inline]
+    #[inline(always)]
     fn set_weight(&mut self, place: Place, weight: u64) {
         if self.weight_at(place) != weight {
             let weights = &mut self.weights[place.shard()];

@@ -25,7 +25,7 @@ use crate::sync::{self, Mutex, MutexGuard, unpoisoned};
 ///
 /// let cache = RawCache::new(Eviction::Fifo, usize::MAX, 10);
 /// cache.insert("a", "six kg", Tick::NEVER, 6);
-/// let (entry, cause) = cache.insert("b", "five kg", Tick::NEVER, 5).drain().next().unwrap();
+/// let (entry, cause) = cache.insert("b", "five kg", Tick::NEVER, 5).next().unwrap();
 /// assert_eq!((*entry.key(), cause), ("a", Cause::Evicted));
 /// assert_eq!(cache.read("b", |entry| entry.value().len()), Some(7));
 /// ```

@@ -1,4 +1,4 @@
-use smallvec::SmallVec;
+use std::collections::VecDeque;
 
 use crate::entry::Entry;
 
@@ -14,33 +14,37 @@ pub enum Cause {
     Expired,
 }
 
-/// The entries that one call removed. They are dropped with this, so a caller that holds a lock of
+/// The entries that one call removed, in order. They are dropped with this, so a caller that holds a lock of
 /// its own can let go of it first.
 #[derive(Debug)]
-pub struct Removed<K, V>(SmallVec<[(Entry<K, V>, Cause); 1]>);
+pub struct Removed<K, V> {
+    /// An insert seldom removes more than one, and then this needs no allocation.
+    first: Option<(Entry<K, V>, Cause)>,
+    rest: VecDeque<(Entry<K, V>, Cause)>,
+}
 
 impl<K, V> Removed<K, V> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn push(&mut self, entry: Entry<K, V>, cause: Cause) {
-        self.0.push((entry, cause));
+        match &mut self.first {
+            Some(_) => self.rest.push_back((entry, cause)),
+            none => _ = none.insert((entry, cause)),
+        }
     }
+}
 
-    /// Whether nothing was removed.
-    #[inline]
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
+impl<K, V> Iterator for Removed<K, V> {
+    type Item = (Entry<K, V>, Cause);
 
-    /// The entries, in the order of their removal.
-    #[inline]
-    pub fn drain(&mut self) -> impl Iterator<Item = (Entry<K, V>, Cause)> {
-        self.0.drain(..)
+    #[inline(always)]
+    fn next(&mut self) -> Option<Self::Item> {
+        self.first.take().or_else(|| self.rest.pop_front())
     }
 }
 
 impl<K, V> Default for Removed<K, V> {
-    #[inline]
+    #[inline(always)]
     fn default() -> Self {
-        Self(SmallVec::new())
+        Self { first: None, rest: VecDeque::new() }
     }
 }

@@ -15,7 +15,7 @@ enum Slot<K, V> {
 }
 
 impl<K, V> Slot<K, V> {
-    #[inline]
+    #[inline(always)]
     fn entry(&self) -> Option<&Entry<K, V>> {
         match self {
             Self::Held(entry) => Some(entry),
@@ -33,7 +33,7 @@ pub(crate) struct Shard<K, V> {
 }
 
 /// The table takes its bucket from the low bits and its tag from the high ones.
-#[inline]
+#[inline(always)]
 fn widen(hash: u32) -> u64 {
     u64::from(hash) << 32 | u64::from(hash)
 }
@@ -57,12 +57,12 @@ impl<K, V> Shard<K, V> {
             .and_then(|&slot| Some((slot as usize, found?)))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn get(&self, slot: usize) -> Option<&Entry<K, V>> {
         self.slots.get(slot)?.entry()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn held(&mut self, slot: usize) -> &mut Entry<K, V> {
         match &mut self.slots[slot] {
             Slot::Held(entry) => entry,
@@ -82,7 +82,7 @@ impl<K, V> Shard<K, V> {
     }
 
     /// Adds an entry whose key is not here, and returns its slot.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn add(&mut self, entry: Entry<K, V>) -> usize {
         let hash = widen(entry.hash);
         let slot = match self.vacant {
@@ -102,7 +102,7 @@ impl<K, V> Shard<K, V> {
         slot as usize
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn take(&mut self, slot: usize) -> Entry<K, V> {
         let was = mem::replace(&mut self.slots[slot], Slot::Vacant(self.vacant));
         let Slot::Held(entry) = was else { unreachable!("only held slots are taken") };
@@ -114,7 +114,7 @@ impl<K, V> Shard<K, V> {
     }
 
     /// Whether so many slots are vacant that compacting is paid for by the removals behind them.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn is_sparse(&self) -> bool {
         self.slots.len() > 16 && self.index.len() < self.slots.len() / 4
     }

@@ -10,7 +10,7 @@ pub(crate) fn unpoisoned<G>(result: std::sync::LockResult<G>) -> G {
 #[cfg(not(larder_shuttle))]
 mod imp {
     pub(crate) use std::sync::atomic::{AtomicBool, AtomicU64};
-    pub(crate) use std::sync::{Mutex, MutexGuard, RwLock};
+    pub(crate) use std::sync::{Mutex, MutexGuard, RwLock, RwLockReadGuard};
     pub(crate) use std::thread::yield_now;
     pub(crate) use std::thread_local;
 
@@ -24,7 +24,7 @@ mod imp {
 #[cfg(larder_shuttle)]
 mod imp {
     pub(crate) use shuttle::sync::atomic::{AtomicBool, AtomicU64};
-    pub(crate) use shuttle::sync::{Mutex, MutexGuard, RwLock};
+    pub(crate) use shuttle::sync::{Mutex, MutexGuard, RwLock, RwLockReadGuard};
     pub(crate) use shuttle::thread::yield_now;
     pub(crate) use shuttle::thread_local;
 

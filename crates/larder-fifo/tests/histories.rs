@@ -82,8 +82,8 @@ impl Model {
     }
 
     fn insert(&mut self, cache: &RawCache<u16, usize>, mut item: Item) {
-        let mut removed = cache.insert(item.key, item.value, item.deadline, item.weight);
-        let mut removed = removed.drain().map(|(entry, cause)| (*entry.value(), cause));
+        let removed = cache.insert(item.key, item.value, item.deadline, item.weight);
+        let mut removed = removed.map(|(entry, cause)| (*entry.value(), cause));
         if let Some(old) = self.take(item.key) {
             assert_eq!(removed.next(), Some((old.value, Cause::Replaced)));
         }
@@ -136,16 +136,13 @@ fn run(eviction: Eviction, ops: Vec<Op>) {
             Op::Capacity(capacity) => {
                 model.capacity = capacity;
                 model.evict(
-                    cache.set_capacity(capacity).drain().map(|(e, cause)| (*e.value(), cause)),
+                    cache.set_capacity(capacity).map(|(e, cause)| (*e.value(), cause)),
                     None,
                 );
             }
             Op::MaxWeight(max) => {
                 model.max_weight = max;
-                model.evict(
-                    cache.set_max_weight(max).drain().map(|(e, cause)| (*e.value(), cause)),
-                    None,
-                );
+                model.evict(cache.set_max_weight(max).map(|(e, cause)| (*e.value(), cause)), None);
             }
             Op::Clear => assert_eq!(cache.clear().count(), model.items.drain(..).count()),
         }

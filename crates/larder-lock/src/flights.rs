@@ -120,6 +120,9 @@ impl<K: Borrow<Q>, T, S, Q: Eq + ?Sized> Gate<'_, K, T, S, Q> {
     /// The flight that a caller of this key should join.
     #[inline]
     pub fn current(&self) -> Option<&Flight<K, T, S>> {
+        if self.shard.current.is_empty() {
+            return None;
+        }
         self.shard.current.find(self.hash, |flight| flight.key().borrow() == self.key)
     }
 
@@ -138,7 +141,9 @@ impl<K: Borrow<Q>, T, S, Q: Eq + ?Sized> Gate<'_, K, T, S, Q> {
     /// Begins a new current flight, and forgets the one before it. `key` is the gate's key, owned.
     #[inline]
     pub fn begin(&mut self, key: K, state: S) -> Flight<K, T, S> {
-        self.forget();
+        if !self.shard.current.is_empty() {
+            self.forget();
+        }
         let flight = Flight::new(key, self.hash, state);
         self.shard.current.insert_unique(self.hash, flight.clone(), Flight::key_hash);
         flight
@@ -159,19 +164,21 @@ impl<K: Borrow<Q>, T, S, Q: Eq + ?Sized> Gate<'_, K, T, S, Q> {
         true
     }
 
-    /// Takes one of this key's flights out of the table, current or forgotten.
+    /// Takes one of this key's flights out of the table, and tells whether it was the current one.
     #[inline]
-    pub fn remove(&mut self, flight: &Flight<K, T, S>) {
+    pub fn remove(&mut self, flight: &Flight<K, T, S>) -> bool {
         // The caller has a handle too, so dropping the table's runs no destructor under the lock.
         let Shard { current, forgotten } = &mut *self.shard;
         if let Ok(found) = current.find_entry(self.hash, |other| other.is(flight)) {
             found.remove();
             shrink_if_sparse(current, Flight::key_hash);
-        } else if let Ok(found) = forgotten.find_entry(flight.own_hash(), |other| other.is(flight))
-        {
+            return true;
+        }
+        if let Ok(found) = forgotten.find_entry(flight.own_hash(), |other| other.is(flight)) {
             found.remove();
             shrink_if_sparse(forgotten, Flight::own_hash);
         }
+        false
     }
 }
 

@@ -19,12 +19,18 @@ struct Origin {
     loads: AtomicU32,
 }
 
+impl Origin {
+    fn read(&self) -> u32 {
+        self.loads.fetch_add(1, SeqCst);
+        self.row.load(SeqCst)
+    }
+}
+
 fn build(builder: Builder<u32, u32, ()>, suspends: bool) -> (Cache, Arc<Origin>) {
     let origin = Arc::new(Origin::default());
     let for_loader = Arc::clone(&origin);
     let loader = move |key, load: Load| {
-        for_loader.loads.fetch_add(1, SeqCst);
-        let row = for_loader.row.load(SeqCst);
+        let row = for_loader.read();
         async move {
             if suspends {
                 yield_now().await;
@@ -35,6 +41,13 @@ fn build(builder: Builder<u32, u32, ()>, suspends: bool) -> (Cache, Arc<Origin>)
         }
     };
     (builder.build_with_context(loader).unwrap(), origin)
+}
+
+/// Without a context, a load that is ready at once takes the engine's express path.
+fn build_plain(builder: Builder<u32, u32, ()>) -> (Cache, Arc<Origin>) {
+    let origin = Arc::new(Origin::default());
+    let for_loader = Arc::clone(&origin);
+    (builder.build(move |_| std::future::ready(Ok(for_loader.read()))).unwrap(), origin)
 }
 
 fn get(cache: &Cache, key: u32) -> u32 {
@@ -48,9 +61,9 @@ fn finish(cache: Cache) {
 
 #[test]
 fn callers_share_one_load_even_if_the_first_is_cancelled() {
-    for suspends in [false, true] {
+    for build in [build_plain, |builder| build(builder, false), |builder| build(builder, true)] {
         explore(move || {
-            let (cache, origin) = build(Cache::pull_through(), suspends);
+            let (cache, origin) = build(Cache::pull_through());
             scope(|threads| {
                 threads.spawn(|| cache.get(&1).now_or_never());
                 threads.spawn(|| get(&cache, 1));
@@ -65,12 +78,14 @@ fn callers_share_one_load_even_if_the_first_is_cancelled() {
 
 /// Races a write of key 1 against a miss, a background refresh or a seed, and two readers.
 fn write_wins(write: fn(&Cache), rivals: &'static [&'static str]) {
-    for (&rival, suspends) in rivals.iter().flat_map(|rival| [(rival, false), (rival, true)]) {
+    let races = rivals.iter().flat_map(|&rival| [(rival, false), (rival, true)]);
+    for (rival, suspends) in races.filter(|&race| race != ("express", true)) {
         explore(move || {
             let (clock, ttl) = (ManualClock::new(), Duration::from_secs(1));
             let builder =
                 Cache::pull_through().ttl(ttl).stale_for(Duration::MAX).clock(clock.clone());
-            let (cache, origin) = build(builder, suspends);
+            let (cache, origin) =
+                if rival == "express" { build_plain(builder) } else { build(builder, suspends) };
             if rival == "refresh" {
                 get(&cache, 1);
                 clock.advance(ttl);
@@ -94,7 +109,7 @@ fn write_wins(write: fn(&Cache), rivals: &'static [&'static str]) {
     }
 }
 
-const ALL: &[&str] = &["miss", "refresh", "seed"];
+const ALL: &[&str] = &["express", "miss", "refresh", "seed"];
 
 #[test]
 fn invalidate_wins() {
@@ -126,7 +141,7 @@ fn a_predicate_wins() {
     write_wins(|cache| _ = cache.invalidate_local_if(|_, &row| row == 0), ALL);
 }
 
-/// A seed has no tags, so it is no rival here.
+/// A seed can be read until its load names the tag, so it is no rival here.
 #[test]
 fn a_tag_wins() {
     write_wins(|cache| block_on(cache.invalidate_tag("t")).unwrap(), &["miss", "refresh"]);

@@ -44,7 +44,7 @@ impl LoadId {
     }
 
     /// Runs this load's loader. `code` must not unwind.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn run<T>(self, code: impl FnOnce() -> T) -> T {
         let outer = POLLING.with(|polling| polling.replace(Some(self)));
         let output = code();

@@ -60,6 +60,7 @@ pub enum Error<E> {
 }
 
 impl<E> Error<E> {
+    #[cold]
     pub(crate) fn panicked(payload: Box<dyn Any + Send>) -> Self {
         let text = payload.downcast_ref::<String>().map(String::as_str);
         let text = text.or_else(|| payload.downcast_ref::<&str>().copied());
@@ -97,13 +98,13 @@ impl<E> Error<E> {
 }
 
 /// Runs users' code, and turns its panic into an error.
-#[inline]
+#[inline(always)]
 pub(crate) fn catch<T, E>(code: impl FnOnce() -> T) -> Result<T, Error<E>> {
     catch_unwind(AssertUnwindSafe(code)).map_err(Error::panicked)
 }
 
 /// Runs users' code whose panic is nobody's result. The panic hook has already printed it.
-#[inline]
+#[inline(always)]
 pub(crate) fn contain(code: impl FnOnce()) {
     let _ = catch_unwind(AssertUnwindSafe(code));
 }

@@ -136,6 +136,10 @@ pub(crate) struct Outcome<K, V, E> {
 }
 
 impl<K, V, E> Outcome<K, V, E> {
+    pub(crate) fn of(reading: Reading<V>) -> Self {
+        Self { result: Ok(Some(reading)), beaten: false, unshared: None }
+    }
+
     pub(crate) fn failed(failure: Arc<Failure<K, E>>, beaten: bool) -> Self {
         Self { result: Err(failure), beaten, unshared: None }
     }

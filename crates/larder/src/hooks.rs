@@ -30,6 +30,13 @@ pub(crate) struct Hooks<K, V> {
     pub(crate) weigher: Option<Weigher<K, V>>,
 }
 
+impl<K, V> Hooks<K, V> {
+    pub(crate) fn is_empty(&self) -> bool {
+        let Self { on_refresh, on_removal, weigher } = self;
+        on_refresh.is_none() && on_removal.is_none() && weigher.is_none()
+    }
+}
+
 /// Takes the failures that no caller receives.
 pub(crate) struct Reporter<K, E> {
     pub(crate) cache: Arc<str>,

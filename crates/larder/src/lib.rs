@@ -1,4 +1,4 @@
-//! An async loading cache.
+#![doc = include_str!("../README.md")]
 #![cfg_attr(
     not(feature = "shared"),
     expect(dead_code, reason = "the engine's side of the shared tier is compiled either way")

@@ -78,6 +78,12 @@ impl Lifetimes {
         if ttl == self.ageing.ttl { self.usual } else { self.ageing.policy(ttl) }
     }
 
+    /// The policy, if it alone gives the deadlines of a value that has no TTL of its own.
+    pub(crate) fn uniform(&self) -> Option<Policy> {
+        let Ageing { ttl_jitter, idle, .. } = self.ageing;
+        (ttl_jitter == 0.0 && idle.is_none() && self.daily.is_none()).then_some(self.usual)
+    }
+
     /// The life of a value that is new at `now`.
     #[inline]
     pub(crate) fn begin(&self, now: Tick, own_ttl: Option<Duration>) -> Life {

@@ -16,6 +16,13 @@ pub struct Reading<V> {
     pub source: Source,
 }
 
+impl<V> Reading<V> {
+    #[inline]
+    pub(crate) fn loaded(value: V) -> Self {
+        Self { value, age: Duration::ZERO, state: State::Fresh, source: Source::Loader }
+    }
+}
+
 /// Where a read got its value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]

@@ -10,10 +10,11 @@ use crate::register::Membership;
 
 /// Two words beside the value. An entry with the cache's own TTL and nothing else needs no more,
 /// since its age follows from `calm_until`.
+#[repr(C)] // What a hit reads comes first, next to the key.
 pub(crate) struct Stored<K, V> {
-    pub(crate) value: V,
     /// Until then a hit returns the value and looks no further.
     pub(crate) calm_until: Tick,
+    pub(crate) value: V,
     pub(crate) extras: Option<Box<Extras<K>>>,
 }
 

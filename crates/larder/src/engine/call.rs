@@ -38,6 +38,14 @@ pub(crate) enum Origin<'a, K, V, E> {
     Given(Box<Once<'a, K, V, E>>),
 }
 
+impl<K, V, E> Origin<'_, K, V, E> {
+    /// For the first flight that a read begins. A leader never starts over, so it is the last.
+    #[inline(always)]
+    pub(super) fn take(&mut self) -> Self {
+        mem::replace(self, Self::Own)
+    }
+}
+
 /// Makes a loader's context on demand, so that a loader without one pays nothing for it.
 pub(crate) struct Opener<'a, K, V, E> {
     pub(crate) engine: &'a Arc<Engine<K, V, E>>,
@@ -122,34 +130,51 @@ impl<K: Key, V: Value, E: Fault> Call<K, V, E> {
     }
 
     /// Ends the call with what it returned, or with the error that cut it short.
-    #[inline(always)]
     pub(super) fn end(
         &mut self,
         engine: &Engine<K, V, E>,
         returned: Returned<K, V, E>,
     ) -> Ended<K, V, E> {
-        let (notes, now) = (self.close(), engine.now());
-        if let (Some(counters), Some(began)) = (&engine.config.counters, self.began) {
-            counters.add_load(now.since(began), matches!(returned, Returned::Failed(_)));
+        let now = self.finish(engine, matches!(returned, Returned::Failed(_)));
+        Ended {
+            returned,
+            notes: self.scope.take().map_or_else(Vec::new, |scope| scope.close()),
+            now,
         }
-        Ended { returned, notes, now }
+    }
+
+    /// Drops the loader's future, counts the load, and returns the time of its end.
+    #[inline(always)]
+    pub(super) fn finish(&mut self, engine: &Engine<K, V, E>, has_failed: bool) -> Tick {
+        self.drop_future();
+        let now = engine.now();
+        if let (Some(counters), Some(began)) = (&engine.config.counters, self.began) {
+            counters.add_load(now.since(began), has_failed);
+        }
+        now
+    }
+
+    pub(super) fn has_context(&self) -> bool {
+        self.scope.is_some()
     }
 }
 
 impl<K, V, E> Call<K, V, E> {
     #[inline(always)]
-    fn close(&mut self) -> Vec<Notes<K>> {
+    fn drop_future(&mut self) {
         if !matches!(self.stage, Stage::Ended) {
             contain(|| drop(mem::replace(&mut self.stage, Stage::Ended)));
         }
-        self.scope.take().map_or_else(Vec::new, |scope| scope.close())
     }
 }
 
 impl<K, V, E> Drop for Call<K, V, E> {
     #[inline(always)]
     fn drop(&mut self) {
-        self.close();
+        self.drop_future();
+        if let Some(scope) = &self.scope {
+            scope.close();
+        }
     }
 }
 

@@ -102,22 +102,32 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
 
     #[inline]
     pub(super) fn finish(self: &Arc<Self>, change: &mut Change<K, V>) {
-        self.dispose_all(&mut change.displaced);
         if let Some(entry) = change.replaced.take() {
             self.dispose(entry, RemovalCause::Replaced);
         }
         if let Some(unused) = change.new.take() {
             contain(|| drop(unused));
         }
-        if let Some((deadline, born)) = change.span {
+        self.settle(&mut change.displaced, change.span);
+    }
+
+    /// What follows a store, given the deadline and the birth of what was stored.
+    #[inline(always)]
+    pub(super) fn settle(
+        self: &Arc<Self>,
+        displaced: &mut Removed<K, Stored<K, V>>,
+        span: Option<(Tick, Tick)>,
+    ) {
+        self.dispose_all(displaced);
+        if let Some((deadline, born)) = span {
             self.sweep_by(deadline, born);
         }
         self.keep_publishing();
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn dispose_all(&self, removed: &mut Removed<K, Stored<K, V>>) {
-        for (entry, cause) in removed.drain() {
+        for (entry, cause) in removed {
             let cause = match cause {
                 Cause::Replaced => RemovalCause::Replaced,
                 Cause::Expired => RemovalCause::Expired,
@@ -128,22 +138,25 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
     }
 
     /// Counts, announces and drops a removed entry. Call outside every lock.
-    #[inline]
-    pub(super) fn dispose(&self, entry: Entry<K, Stored<K, V>>, mut cause: RemovalCause) {
-        let on_removal = &self.config.hooks.on_removal;
-        if on_removal.is_some() || self.config.counters.is_some() {
-            // An entry that was already dead did not die of whatever happened to free it.
-            if entry.value().is_struck() {
-                cause = RemovalCause::Invalidated;
-            } else if !self.config.timeline.is_before(entry.deadline()) {
-                cause = RemovalCause::Expired;
-            }
-            self.count(cause.into());
-            if let Some(on_removal) = on_removal {
-                contain(|| on_removal(entry.key(), &entry.value().value, cause));
-            }
+    #[inline(always)]
+    pub(super) fn dispose(&self, entry: Entry<K, Stored<K, V>>, cause: RemovalCause) {
+        if self.config.hooks.on_removal.is_some() || self.config.counters.is_some() {
+            self.announce(&entry, cause);
         }
         contain(|| drop(entry));
+    }
+
+    fn announce(&self, entry: &Entry<K, Stored<K, V>>, mut cause: RemovalCause) {
+        // An entry that was already dead did not die of whatever happened to free it.
+        if entry.value().is_struck() {
+            cause = RemovalCause::Invalidated;
+        } else if !self.config.timeline.is_before(entry.deadline()) {
+            cause = RemovalCause::Expired;
+        }
+        self.count(cause.into());
+        if let Some(on_removal) = &self.config.hooks.on_removal {
+            contain(|| on_removal(entry.key(), &entry.value().value, cause));
+        }
     }
 
     pub(super) fn local_copy(

@@ -7,7 +7,7 @@ use std::time::Duration;
 use larder_freshness::State;
 use larder_store::StoreError;
 
-use super::call::Loaded;
+use super::call::{Call, Loaded, Returned};
 use super::keep::Change;
 use super::{Engine, Fault, Key, Value};
 use crate::error::{Error, catch, contain};
@@ -44,7 +44,6 @@ impl<K, V> From<Loaded<K, V>> for Arrival<K, V> {
 
 impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
     /// Ends a flight, unless it has ended, and returns the outcome that `result` makes.
-    #[inline(always)]
     pub(crate) fn land(
         self: &Arc<Self>,
         flight: &Flight<K, V, E>,
@@ -56,7 +55,6 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
         }
     }
 
-    #[inline(always)]
     fn land_value(
         self: &Arc<Self>,
         flight: &Flight<K, V, E>,
@@ -106,12 +104,30 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
         let reading = value.map(|value| Reading { value, age, state: State::Fresh, source });
         let outcome = Outcome { result: Ok(reading), beaten: beaten || outdated, unshared };
         if is_first && flight.is_shared() {
-            let copy = catch(|| outcome.clone());
-            flight.publish(
-                copy.unwrap_or_else(|panic| Outcome::failed(self.failure(key, panic), beaten)),
-            );
+            self.publish_outcome(flight, || outcome.clone());
         }
         outcome
+    }
+
+    /// Lands the one flight of a call that was ready at once.
+    #[inline(never)]
+    pub(super) fn land_call(
+        self: &Arc<Self>,
+        flight: &Flight<K, V, E>,
+        call: &mut Call<K, V, E>,
+        returned: Returned<K, V, E>,
+    ) -> Outcome<K, V, E> {
+        self.land(flight, call.end(self, returned).share_of(self, flight.key()).map(Into::into))
+    }
+
+    /// `copy` clones the value, which may panic.
+    pub(super) fn publish_outcome(
+        &self,
+        flight: &Flight<K, V, E>,
+        copy: impl FnOnce() -> Outcome<K, V, E>,
+    ) {
+        let failed = |panic| Outcome::failed(self.failure(flight.key(), panic), false);
+        flight.publish(catch(copy).unwrap_or_else(failed));
     }
 
     #[cold]

@@ -9,7 +9,7 @@ use std::task::{Context, Poll, Waker};
 use larder_lock::Gate;
 use tracing::{Instrument, Span};
 
-use super::call::{Call, Origin};
+use super::call::{Call, Origin, Returned};
 use super::{Engine, Fault, Key, Value};
 use crate::cycle::LoadId;
 use crate::error::{Error, contain};
@@ -83,9 +83,8 @@ impl<K: Key, V: Value, E: Fault> Begun<'_, K, V, E> {
     }
 
     /// Launches a flight that the caller waits for.
-    #[inline(always)]
     pub(super) fn lead(self, origin: Origin<'_, K, V, E>) -> Led<K, V, E> {
-        let (engine, flight) = (self.engine, self.flight());
+        let engine = self.engine;
         // A nested load always gets a task, so that the stack does not grow with the nesting.
         if engine.config.tier.is_some()
             || engine.config.limit.is_some()
@@ -93,21 +92,33 @@ impl<K: Key, V: Value, E: Fault> Begun<'_, K, V, E> {
         {
             return (self.launch(origin, Purpose::Foreground), None);
         }
+        let outcome = self
+            .poll_once(origin, |flight, call, returned| engine.land_call(flight, call, returned));
+        (self.into_flight(), outcome)
+    }
+
+    /// Calls the loader and polls it in place. If it is ready, `land` has to end the flight, and
+    /// otherwise a task will.
+    #[inline(always)]
+    pub(super) fn poll_once<T>(
+        &self,
+        origin: Origin<'_, K, V, E>,
+        land: impl FnOnce(&Flight<K, V, E>, &mut Call<K, V, E>, Returned<K, V, E>) -> T,
+    ) -> Option<T> {
+        let (engine, flight) = (self.engine, self.flight());
         let span = engine.config.tracer.load(flight.key(), 1);
         let entered = span.enter();
         let began = engine.start_timing();
         let mut call = Call::begin(engine, slice::from_ref(flight), origin);
         call.began = began;
         if let Poll::Ready(returned) = call.poll(&mut Context::from_waker(Waker::noop())) {
-            let loaded = call.end(engine, returned).share_of(engine, flight.key());
-            let outcome = engine.land(flight, loaded.map(Into::into));
-            return (self.into_flight(), Some(outcome));
+            return Some(land(flight, &mut call, returned));
         }
         drop(entered);
         let mut job = Job::new(engine, vec![flight.clone()]);
         job.call = Some(call);
         job.spawn(span.or_current());
-        (self.into_flight(), None)
+        None
     }
 }
 

@@ -6,6 +6,7 @@
 
 mod batch;
 mod call;
+mod express;
 mod keep;
 mod land;
 mod launch;
@@ -88,6 +89,7 @@ pub(crate) struct Engine<K, V, E> {
     handles: CachePadded<AtomicUsize>,
     /// Changed only with every gate locked.
     enabled: AtomicBool,
+    express: Option<express::Express>,
     refresh_requests: OnceLock<Flights<K, V, E>>,
     sweeper: Arc<sweep::Sweeper>,
 }
@@ -100,6 +102,7 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
         max_weight: u64,
     ) -> Arc<Self> {
         let engine = Arc::new(Self {
+            express: express::Express::of(&config),
             config,
             entries: RawCache::new(eviction, capacity, max_weight),
             flights: Flights::new(),

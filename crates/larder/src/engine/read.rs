@@ -9,6 +9,7 @@ use futures_util::future::{BoxFuture, Either};
 use larder_store::Version;
 
 use super::call::Origin;
+use super::express::Detour;
 use super::launch::Purpose;
 use super::look::{Doubt, Seen};
 use super::plan::Plan;
@@ -17,6 +18,7 @@ use super::tier::{Confirmation, Write};
 use super::{Engine, Fault, Key, Value};
 use crate::error::Error;
 use crate::hooks::RemovalCause;
+use crate::reading::Reading;
 use crate::runtime::timeout;
 use crate::sampler::Verdict;
 
@@ -30,14 +32,32 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
         self: &'a Arc<Self>,
         key: &Q,
         doubt: Doubt,
-        origin: Origin<'a, K, V, E>,
+        mut origin: Origin<'a, K, V, E>,
     ) -> Read<'a, V, E>
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        let mut reader = Reader::new(origin, doubt);
-        let mut step = match self.attempt(key, &mut reader) {
+        let express =
+            if doubt == Doubt::Absent { self.express(key, &mut origin) } else { Err(None) };
+        match express {
+            Ok(value) => Either::Left(ready(Ok(Reading::loaded(value)))),
+            Err(step) => self.read_on(key, Reader::new(origin, doubt), step),
+        }
+    }
+
+    #[inline(never)]
+    fn read_on<'a, Q>(
+        self: &'a Arc<Self>,
+        key: &Q,
+        mut reader: Reader<'a, K, V, E>,
+        step: Detour<K, V, E>,
+    ) -> Read<'a, V, E>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        let mut step = match step.map_or_else(|| self.attempt(key, &mut reader), |step| *step) {
             Step::Answer(answer) => return Either::Left(ready(answer)),
             step => step,
         };
@@ -54,7 +74,6 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
     }
 
     /// Plans the read's next step, and launches the flight that it began, if any.
-    #[inline(always)]
     pub(super) fn attempt<Q>(
         self: &Arc<Self>,
         key: &Q,
@@ -67,10 +86,10 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
         match self.plan(key, reader, || self.new_load()) {
             Plan::Step(step) => step,
             Plan::Refresh(begun, reading) => {
-                begun.launch(reader.take_origin(), Purpose::Background);
+                begun.launch(reader.origin.take(), Purpose::Background);
                 Step::Answer(Ok(reading))
             }
-            Plan::Lead(begun, waiter) => match begun.lead(reader.take_origin()) {
+            Plan::Lead(begun, waiter) => match begun.lead(reader.origin.take()) {
                 (flight, Some(outcome)) => Step::Answer(waiter.conclude(self, &flight, outcome)),
                 (flight, None) => Step::Wait(flight, waiter),
             },

@@ -1,7 +1,5 @@
 //! The state of one read.
 
-use std::mem;
-
 use larder_freshness::Decision;
 use larder_store::Version;
 
@@ -16,7 +14,7 @@ pub(super) type Answer<V, E> = Result<Reading<V>, Error<E>>;
 
 /// What one read remembers between its attempts.
 pub(super) struct Reader<'a, K, V, E> {
-    origin: Origin<'a, K, V, E>,
+    pub(super) origin: Origin<'a, K, V, E>,
     pub(super) doubt: Doubt,
     pub(super) is_counted: bool,
     pub(super) may_sample: bool,
@@ -29,12 +27,6 @@ impl<'a, K, V, E> Reader<'a, K, V, E> {
     #[inline]
     pub(super) fn new(origin: Origin<'a, K, V, E>, doubt: Doubt) -> Self {
         Self { origin, doubt, is_counted: false, may_sample: true, may_retry: true, vouched: None }
-    }
-
-    /// For the first flight that this read begins. A leader never starts over, so it is the last.
-    #[inline]
-    pub(super) fn take_origin(&mut self) -> Origin<'a, K, V, E> {
-        mem::replace(&mut self.origin, Origin::Own)
     }
 
     pub(super) fn trusts(&self, standing: &Standing) -> bool {

@@ -195,3 +195,11 @@ async fn a_refresh_beats_the_seed_of_a_load_that_began_while_it_ran() {
     assert_eq!(tokio::join!(cache.refresh(&2), pass(10).then(|()| get(&cache, 1))).0.unwrap(), 0);
     assert_eq!((cache.peek(&2), cache.peek(&3)), (Some(0), Some(7)));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_write_beats_a_load_that_never_suspends() {
+    let cache = Origin::default().behind(Cache::pull_through());
+    let writer = cache.clone();
+    let loader = |key| async move { Ok((writer.insert_local(key, 1), 0).1) };
+    assert_eq!((cache.get_with(&1, loader).await.unwrap(), get(&cache, 1).await), (0, 1));
+}
