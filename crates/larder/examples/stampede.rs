@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use larder::{Builder, Cache};
+use larder::Cache;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
@@ -45,7 +45,7 @@ async fn main() -> Result<(), Failure> {
         "", "requests", "origin calls", "median", "p99", "slowest"
     );
 
-    let setups: [(&str, Option<Builder<u8, u8, io::Error>>); 4] = [
+    let setups = [
         ("no cache", None),
         ("pull-through", Some(Cache::pull_through().ttl(TTL))),
         ("auto-fetch", Some(Cache::auto_fetch(1_000, TTL))),
