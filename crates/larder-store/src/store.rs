@@ -1,3 +1,4 @@
+use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -93,5 +94,72 @@ pub trait Store: Send + Sync + 'static {
     fn subscribe(&self, namespace: &Namespace) -> Option<Events> {
         let _ = namespace;
         None
+    }
+}
+
+/// For a store that is chosen at run time.
+#[async_trait]
+impl Store for Arc<dyn Store> {
+    async fn get(
+        &self,
+        namespace: &Namespace,
+        reads: &[Read<'_>],
+        lease_ttl: Duration,
+    ) -> Result<Vec<Reply>, StoreError> {
+        (**self).get(namespace, reads, lease_ttl).await
+    }
+
+    async fn put(
+        &self,
+        namespace: &Namespace,
+        key: &[u8],
+        record: &Record,
+        put: Put<'_>,
+    ) -> Result<PutOutcome, StoreError> {
+        (**self).put(namespace, key, record, put).await
+    }
+
+    async fn renew(
+        &self,
+        namespace: &Namespace,
+        key: &[u8],
+        lease: &Lease,
+        lease_ttl: Duration,
+    ) -> Result<bool, StoreError> {
+        (**self).renew(namespace, key, lease, lease_ttl).await
+    }
+
+    async fn release(
+        &self,
+        namespace: &Namespace,
+        key: &[u8],
+        lease: &Lease,
+    ) -> Result<(), StoreError> {
+        (**self).release(namespace, key, lease).await
+    }
+
+    async fn delete(&self, namespace: &Namespace, key: &[u8]) -> Result<(), StoreError> {
+        (**self).delete(namespace, key).await
+    }
+
+    async fn discard(
+        &self,
+        namespace: &Namespace,
+        key: &[u8],
+        version: Version,
+    ) -> Result<(), StoreError> {
+        (**self).discard(namespace, key, version).await
+    }
+
+    async fn clear(&self, namespace: &Namespace) -> Result<(), StoreError> {
+        (**self).clear(namespace).await
+    }
+
+    async fn invalidate_tag(&self, namespace: &Namespace, tag: &str) -> Result<(), StoreError> {
+        (**self).invalidate_tag(namespace, tag).await
+    }
+
+    fn subscribe(&self, namespace: &Namespace) -> Option<Events> {
+        (**self).subscribe(namespace)
     }
 }

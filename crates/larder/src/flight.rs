@@ -6,8 +6,9 @@ use std::sync::atomic::{
 };
 use std::sync::{Arc, OnceLock};
 
+use larder_clock::Tick;
 use larder_store::StoreError;
-use tokio::sync::{Notify, SetOnce};
+use tokio::sync::SetOnce;
 
 use crate::cycle::{Awaited, Dependency, LoadId};
 use crate::error::Error;
@@ -23,8 +24,8 @@ pub(crate) type Flights<K, V, E> = larder_lock::Flights<K, Outcome<K, V, E>, Tic
 #[derive(Clone)]
 pub(crate) struct Identity {
     pub(crate) id: LoadId,
-    /// Lets the load past the queue of a cache that limits its loads.
-    pub(crate) urge: Option<Arc<Notify>>,
+    /// Once set, lets the load past the queue of a cache that limits its loads.
+    pub(crate) urge: Option<Arc<SetOnce<()>>>,
 }
 
 /// The state of a flight. Its flags are set under the key's gate.
@@ -35,9 +36,10 @@ pub(crate) struct Ticket<K> {
     tags: OnceLock<Box<Mutex<Vec<Membership<K>>>>>,
     awaited: AtomicBool,
     landed: AtomicBool,
+    seeds_own_key: AtomicBool,
     /// In front of a shared store: set once the flight has copied an old value from there, which
-    /// its waiters may prefer to waiting.
-    pub(crate) copied: Option<Box<SetOnce<()>>>,
+    /// its waiters may prefer to waiting. It holds that value's [`Outcome::good_until`].
+    pub(crate) copied: Option<Box<SetOnce<Tick>>>,
 }
 
 impl<K> Ticket<K> {
@@ -50,6 +52,7 @@ impl<K> Ticket<K> {
             tags: OnceLock::new(),
             awaited: AtomicBool::new(false),
             landed: AtomicBool::new(false),
+            seeds_own_key: AtomicBool::new(false),
             copied,
         }
     }
@@ -61,6 +64,14 @@ impl<K> Ticket<K> {
 
     pub(crate) fn had_a_waiter(&self) -> bool {
         self.awaited.load(Acquire)
+    }
+
+    pub(crate) fn note_own_seed(&self) {
+        self.seeds_own_key.store(true, Release);
+    }
+
+    pub(crate) fn seeds_own_key(&self) -> bool {
+        self.seeds_own_key.load(Acquire)
     }
 
     /// Claims the right to end the flight, which goes to the first to ask.
@@ -111,7 +122,7 @@ where
     let Some(waiter) = LoadId::current() else { return Ok(None) };
     let dependency = Dependency::new(waiter, Box::new(flight.clone())).ok_or(Error::Cycle {})?;
     if let Some(urge) = &flight.state().load.urge {
-        urge.notify_one();
+        let _ = urge.set(());
     }
     Ok(Some(dependency))
 }
@@ -128,20 +139,21 @@ pub(crate) fn needs_the_caller<'a, K: 'a, V: 'a, E: 'a>(
 pub(crate) struct Outcome<K, V, E> {
     /// `Ok(None)` if the batch loader left the key out.
     pub(crate) result: Result<Option<Reading<V>>, Arc<Failure<K, E>>>,
-    /// A write by tag or in another process beat this flight, or may have, without overtaking it.
-    /// Those who joined may have come after that write, so they read again.
-    pub(crate) beaten: bool,
+    /// Whoever joined at this tick or later reads again: they may have come after a write that beat
+    /// the flight without overtaking it, by tag or in another process, or after the value's limit.
+    pub(crate) good_until: Tick,
     /// Why a refresh did not reach the shared store.
     pub(crate) unshared: Option<Box<StoreError>>,
 }
 
 impl<K, V, E> Outcome<K, V, E> {
     pub(crate) fn of(reading: Reading<V>) -> Self {
-        Self { result: Ok(Some(reading)), beaten: false, unshared: None }
+        Self { result: Ok(Some(reading)), good_until: Tick::NEVER, unshared: None }
     }
 
     pub(crate) fn failed(failure: Arc<Failure<K, E>>, beaten: bool) -> Self {
-        Self { result: Err(failure), beaten, unshared: None }
+        let good_until = if beaten { Tick::PAST } else { Tick::NEVER };
+        Self { result: Err(failure), good_until, unshared: None }
     }
 
     #[inline(always)]
@@ -152,7 +164,11 @@ impl<K, V, E> Outcome<K, V, E> {
 
 impl<K, V: Clone, E> Clone for Outcome<K, V, E> {
     fn clone(&self) -> Self {
-        Self { result: self.result.clone(), beaten: self.beaten, unshared: self.unshared.clone() }
+        Self {
+            result: self.result.clone(),
+            good_until: self.good_until,
+            unshared: self.unshared.clone(),
+        }
     }
 }
 

@@ -13,7 +13,7 @@ pub enum RemovalCause {
     Expired,
     /// Its room was needed.
     Evicted,
-    /// A load or an insert gave its key a newer value.
+    /// A load or an insert gave its key a newer value, whether or not that was kept.
     Replaced,
     /// It was invalidated or cleared, here or by another process, or the cache was disabled.
     Invalidated,

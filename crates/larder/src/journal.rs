@@ -16,6 +16,9 @@ pub(crate) enum Lane {
     Tag,
     /// A key as a shared store names it in a broadcast.
     StoreKey,
+    /// The same, for a flight. A gap in the broadcasts strikes every copy, but a flight has to go on
+    /// hearing them. Nothing joins late, so nothing is recorded.
+    Errand,
 }
 
 /// What was written, as a keyed hash. A collision can only drop a value that could have stayed.
@@ -26,7 +29,7 @@ pub(crate) struct Mark(pub(crate) Lane, pub(crate) u64);
 pub(crate) struct Journal {
     /// The number of the latest write.
     latest: u64,
-    lanes: [Writes; 3],
+    lanes: [Writes; 4],
 }
 
 #[derive(Default)]

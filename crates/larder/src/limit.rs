@@ -9,7 +9,7 @@ use std::mem;
 use std::pin::pin;
 use std::task::Poll;
 
-use tokio::sync::{Notify, Semaphore};
+use tokio::sync::{Semaphore, SetOnce};
 
 use crate::cycle::LoadId;
 
@@ -24,16 +24,16 @@ impl Limit {
         Self { slots: Semaphore::new(loads), turns: Semaphore::new(loads) }
     }
 
-    /// `urge` is notified when a loader begins to wait for this load.
+    /// `urge` is set when a loader begins to wait for this load.
     pub(crate) async fn run<T>(
         &self,
         id: LoadId,
-        urge: &Notify,
+        urge: &SetOnce<()>,
         load: impl Future<Output = T>,
     ) -> T {
         let _slot = tokio::select! {
             biased;
-            () = urge.notified() => None,
+            _ = urge.wait() => None,
             slot = self.slots.acquire() => Some(slot),
         };
         let mut load = pin!(load);

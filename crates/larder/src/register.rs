@@ -92,7 +92,7 @@ impl<K> Register<K> {
     ) -> impl Iterator<Item = K> + use<K, N> {
         let mark = self.mark(lane, name);
         let mut books = lock(&self.books);
-        if self.watchers.load(SeqCst) > 0 {
+        if lane != Lane::Errand && self.watchers.load(SeqCst) > 0 {
             books.journal.record(mark);
         }
         books.disband(mark).map(Group::strike).into_iter().flatten()

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use larder_clock::Tick;
 use larder_store::Version;
 
+use crate::cycle::LoadId;
 use crate::lifetime::{Deadlines, Life, Lifetimes};
 use crate::register::Membership;
 
@@ -40,6 +41,24 @@ pub(crate) struct LocalCopy<K> {
     pub(crate) trust: Trust,
     /// How a broadcast finds it. `None` if its key cannot be encoded.
     pub(crate) member: Option<Membership<K>>,
+    pub(crate) seeded_by: Option<LoadId>,
+}
+
+impl<K> LocalCopy<K> {
+    pub(crate) fn new(
+        version: Option<Version>,
+        trust: Trust,
+        member: Option<Membership<K>>,
+    ) -> Self {
+        Self { version, trust, member, seeded_by: None }
+    }
+
+    /// A loader can always read what it has seeded, however long it took to get there.
+    pub(crate) fn is_trusted(&self, now: Tick, heard_until: Tick) -> bool {
+        let Trust { until, rests_on_broadcasts } = self.trust;
+        (now < until && (now < heard_until || !rests_on_broadcasts))
+            || (self.seeded_by.is_some() && self.seeded_by == LoadId::current())
+    }
 }
 
 /// How long a local copy may be used without asking the store.
@@ -48,12 +67,6 @@ pub(crate) struct Trust {
     pub(crate) until: Tick,
     /// Whether it is only this long because a write elsewhere would be heard.
     pub(crate) rests_on_broadcasts: bool,
-}
-
-impl Trust {
-    pub(crate) fn holds(self, now: Tick, heard_until: Tick) -> bool {
-        now < self.until && (now < heard_until || !self.rests_on_broadcasts)
-    }
 }
 
 /// The failures in a row of an entry's refresh.

@@ -22,7 +22,7 @@ impl<K, V, E> Builder<K, V, E> {
 
     /// Called for each failure that no caller receives: of a background refresh, of a load whose
     /// callers all left or took an old value, or of the shared store. Without it, they are logged
-    /// through `tracing`.
+    /// through `tracing`, as is always that of a cancelled `clear` or `invalidate_tag`, which has no key.
     pub fn on_background_error(
         mut self,
         callback: impl Fn(&K, &Error<E>) + Send + Sync + 'static,
@@ -49,6 +49,7 @@ impl<K, V, E> Builder<K, V, E> {
 
     /// Keeps those counts, and reports them once a second to the `metrics` recorder that is
     /// installed when the cache is built, with its [`name`](Self::name) as the label `cache`.
+    /// The recorder has to be one for version 0.25 of that crate.
     #[cfg(feature = "metrics")]
     pub fn report_metrics(mut self) -> Self {
         self.report_metrics = true;

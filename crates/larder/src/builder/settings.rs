@@ -32,7 +32,8 @@ impl<K, V, E> Builder<K, V, E> {
     /// How long after its TTL a value may stand in when a load fails. Default zero.
     ///
     /// After the first failure, readers get the old value at once, and the origin is tried again
-    /// in the background with [`backoff`](Self::backoff).
+    /// in the background with [`backoff`](Self::backoff). A failure that no read has retried for a
+    /// minute is forgotten, so the next reader waits for the origin again.
     pub fn stale_if_error(mut self, stale_if_error: Duration) -> Self {
         self.ageing.stale_if_error = stale_if_error;
         self

@@ -13,6 +13,9 @@ where
     E: Send + Sync + 'static,
 {
     /// The key's value, if it is fresh or stale.
+    ///
+    /// In front of a shared store, a copy that is no longer trusted, as after `local_ttl`, does not
+    /// count here or in [`contains`](Self::contains) and [`values`](Self::values).
     pub fn peek<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> Option<V>
     where
         K: Borrow<Q>,

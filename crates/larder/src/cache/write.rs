@@ -14,8 +14,9 @@ use crate::options::InsertOptions;
 /// Writing. Once a write has returned, no later read sees what an earlier load read.
 ///
 /// Without a shared store these never wait and never fail. With one, an error means that the write
-/// holds in this process only, and is retried as an invalidation when the store is back. Once
-/// polled, a write goes through even if its future is dropped.
+/// holds in this process only, and if the store was not reached, it is retried as an
+/// invalidation when the store is back. Once polled, a write goes through even if its future is
+/// dropped.
 impl<K, V, E, L> Cache<K, V, E, L>
 where
     K: Hash + Eq + Clone + Send + Sync + 'static,
@@ -141,7 +142,8 @@ where
     /// Removes the entries for which `predicate` holds, and returns their number.
     ///
     /// It clones and tests every entry, outside any lock. No load that is running is stored, since
-    /// its value is not there to be tested. Prefer a tag for what is invalidated often.
+    /// its value is not there to be tested, and an entry that a `refresh` was replacing is removed
+    /// untested. Prefer a tag for what is invalidated often.
     pub fn invalidate_local_if(&self, predicate: impl FnMut(&K, &V) -> bool) -> usize {
         self.engine.invalidate_if(predicate)
     }

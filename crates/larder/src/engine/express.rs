@@ -12,7 +12,7 @@ use larder_clock::Tick;
 use larder_freshness::Decision;
 
 use super::call::{Origin, Returned};
-use super::reader::{Role, Step, Waiter};
+use super::reader::{Step, Waiter};
 use super::{Config, Engine, Fault, Key, Value};
 use crate::cycle::LoadId;
 use crate::error::{catch, contain};
@@ -76,7 +76,7 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
             returned => Err(Box::new(self.land_call(flight, call, returned))),
         });
         let waiter = Waiter {
-            role: Role::Leader,
+            joined: None,
             decision: Decision::Load,
             expects_copy: false,
             _dependency: None,

@@ -4,6 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use larder_clock::Tick;
 use larder_freshness::State;
 use larder_store::StoreError;
 
@@ -21,24 +22,30 @@ pub(crate) struct Arrival<K, V> {
     pub(crate) source: Source,
     /// A write came first, as the shared store has told.
     pub(crate) refused: bool,
-    /// The store's word for it is too old for a read that began just now.
-    pub(crate) outdated: bool,
+    /// See [`Outcome::good_until`].
+    pub(crate) good_until: Tick,
     pub(crate) unshared: Option<Box<StoreError>>,
 }
 
 impl<K, V> Arrival<K, V> {
-    pub(crate) fn from_store(value: V, terms: Terms<K>, outdated: bool) -> Self {
+    pub(crate) fn from_store(value: V, terms: Terms<K>, good_until: Tick) -> Self {
         // A tag that was invalidated while the reply was on its way.
         let refused = terms.tags.iter().any(|tag| tag.is_struck());
         let loaded = Loaded { value: Some(value), terms, notes: None };
-        Self { loaded, source: Source::Store, refused, outdated, unshared: None }
+        Self { loaded, source: Source::Store, refused, good_until, unshared: None }
     }
 }
 
 impl<K, V> From<Loaded<K, V>> for Arrival<K, V> {
     #[inline]
     fn from(loaded: Loaded<K, V>) -> Self {
-        Self { loaded, source: Source::Loader, refused: false, outdated: false, unshared: None }
+        Self {
+            loaded,
+            source: Source::Loader,
+            refused: false,
+            good_until: Tick::NEVER,
+            unshared: None,
+        }
     }
 }
 
@@ -60,7 +67,7 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
         flight: &Flight<K, V, E>,
         arrival: Arrival<K, V>,
     ) -> Outcome<K, V, E> {
-        let Arrival { loaded, source, refused, outdated, unshared } = arrival;
+        let Arrival { loaded, source, refused, good_until, unshared } = arrival;
         let (key, to_be_stored) = (flight.key(), loaded.is_to_be_stored() && !refused);
         let Loaded { value, terms, .. } = loaded;
         let born = terms.life.born;
@@ -102,7 +109,8 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
         }
         let age = if source == Source::Store { self.now().since(born) } else { Duration::ZERO };
         let reading = value.map(|value| Reading { value, age, state: State::Fresh, source });
-        let outcome = Outcome { result: Ok(reading), beaten: beaten || outdated, unshared };
+        let good_until = if beaten { Tick::PAST } else { good_until };
+        let outcome = Outcome { result: Ok(reading), good_until, unshared };
         if is_first && flight.is_shared() {
             self.publish_outcome(flight, || outcome.clone());
         }
@@ -162,9 +170,15 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
         Failure::new(key.clone(), error, Arc::clone(&self.config.reporter))
     }
 
-    /// Keeps an old value from the shared store while the flight goes on to replace it, and tells
+    /// Keeps the shared store's value while the flight goes on to replace it, and tells
     /// the flight's waiters.
-    pub(crate) fn copy_in(self: &Arc<Self>, flight: &Flight<K, V, E>, value: V, terms: Terms<K>) {
+    pub(crate) fn copy_in(
+        self: &Arc<Self>,
+        flight: &Flight<K, V, E>,
+        value: V,
+        terms: Terms<K>,
+        good_until: Tick,
+    ) {
         flight.state().tie_to(&terms.tags, flight.key());
         let Ok(mut change) = catch::<_, E>(|| self.prepare(flight.key(), value, terms)) else {
             return;
@@ -174,7 +188,7 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
             && self.apply(flight.key(), &mut change)
             && let Some(copied) = &flight.state().copied
         {
-            let _ = copied.set(());
+            let _ = copied.set(good_until);
         }
         drop(gate);
         self.finish(&mut change);

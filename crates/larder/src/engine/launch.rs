@@ -6,6 +6,7 @@ use std::slice;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
+use futures_util::FutureExt;
 use larder_lock::Gate;
 use tracing::{Instrument, Span};
 
@@ -159,12 +160,14 @@ impl<K: Key, V: Value, E: Fault> Job<K, V, E> {
     }
 
     fn spawn(self, span: Span) {
-        Arc::clone(&self.engine).tasks.spawn(self.run().instrument(span));
+        Arc::clone(&self.engine).tasks.spawn(self.run().map(drop).instrument(span));
     }
 
-    pub(super) async fn run(mut self) {
+    /// Tells whether it went through the shared store.
+    pub(super) async fn run(mut self) -> bool {
         if let Some(tier) = self.engine.config.tier.clone().filter(|_| self.engine.is_enabled()) {
-            return tier.fetch(self).await;
+            tier.fetch(self).await;
+            return true;
         }
         let mut ended = self.engine.load(&self.flights, self.call.take()).await;
         for flight in &self.flights {
@@ -172,6 +175,7 @@ impl<K: Key, V: Value, E: Fault> Job<K, V, E> {
             let outcome = self.engine.land(flight, loaded.map(Into::into));
             contain(|| drop(outcome));
         }
+        false
     }
 }
 

@@ -124,7 +124,7 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
                 Some(setback) if now < setback.retry_at.plus(FORGIVEN_AFTER) => Refresh::RetryDue,
                 Some(_) => Refresh::Idle,
             },
-            trusted: copy.is_none_or(|copy| copy.trust.holds(now, self.heard_until.load())),
+            trusted: copy.is_none_or(|copy| copy.is_trusted(now, self.heard_until.load())),
             serial: stored.serial(),
             version: stored.version(),
         })

@@ -10,7 +10,7 @@ use larder_store::Version;
 
 use super::launch::Begun;
 use super::look::{Doubt, Seen, is_hit};
-use super::reader::{Reader, Role, Step, Waiter};
+use super::reader::{Reader, Step, Waiter};
 use super::{Engine, Fault, Key, Value};
 use crate::error::{Error, contain};
 use crate::flight::{Flight, Identity, depend_on, needs_the_caller};
@@ -67,8 +67,7 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
         part = match running {
             _ if matches!(decision, Decision::Serve | Decision::BackOff) => Part::None,
             Some(flight) => Part::Joined(flight.clone()),
-            // With no current flight to join, a loader would call itself for ever.
-            None if !self.is_enabled() && needs_the_caller(gate.running()) => {
+            None if !is_hit(decision) && self.would_call_itself(gate.running()) => {
                 return Plan::Step(Step::Answer(Err(Error::Cycle {})));
             }
             None => {
@@ -88,9 +87,9 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
         };
         drop(gate);
 
-        let role = if matches!(part, Part::Begun(_)) { Role::Leader } else { Role::Joiner };
-        self.count_read(reader, seen.as_ref(), decision, role);
-        let waiter = |_dependency| Waiter { role, decision, expects_copy, _dependency };
+        let joined = matches!(part, Part::Joined(_)).then(|| self.now());
+        self.count_read(reader, seen.as_ref(), decision, joined.is_some());
+        let waiter = |_dependency| Waiter { joined, decision, expects_copy, _dependency };
         match (part, seen) {
             (Part::None, Some(seen)) => Plan::Step(serve(seen)),
             (Part::None, None) => unreachable!("an absent entry is always loaded"),
@@ -116,6 +115,14 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
                 }
             },
         }
+    }
+
+    /// A loader whose flight can no longer be joined would otherwise begin one after another. One
+    /// that only lost its seed to a write needs just the next, which seeds the key again.
+    fn would_call_itself<'a>(&self, running: impl Iterator<Item = &'a Flight<K, V, E>>) -> bool {
+        needs_the_caller(
+            running.filter(|flight| !(flight.state().seeds_own_key() && self.is_enabled())),
+        )
     }
 
     /// Settles the hits that need no gate: those that are tagged, watched or backing off.
@@ -144,7 +151,7 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
         if is_sampled {
             return Some(Step::Sample(Box::new(seen)));
         }
-        self.count_read(reader, Some(&seen), Decision::Serve, Role::Joiner);
+        self.count_read(reader, Some(&seen), Decision::Serve, false);
         Some(serve(seen))
     }
 
@@ -154,7 +161,7 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
         reader: &mut Reader<'_, K, V, E>,
         seen: Option<&Seen<V>>,
         decision: Decision,
-        role: Role,
+        has_joined: bool,
     ) {
         if self.config.counters.is_none() || mem::replace(&mut reader.is_counted, true) {
             return;
@@ -165,7 +172,7 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
             Some(_) => self.count(Count::StaleHits),
             None => self.count(Count::Misses),
         }
-        if is_miss && role == Role::Joiner {
+        if is_miss && has_joined {
             self.count(Count::SharedWaits);
         }
     }

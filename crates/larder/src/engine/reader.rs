@@ -1,5 +1,6 @@
 //! The state of one read.
 
+use larder_clock::Tick;
 use larder_freshness::Decision;
 use larder_store::Version;
 
@@ -19,6 +20,7 @@ pub(super) struct Reader<'a, K, V, E> {
     pub(super) is_counted: bool,
     pub(super) may_sample: bool,
     pub(super) may_retry: bool,
+    pub(super) may_doubt_a_copy: bool,
     /// What the shared store has said of the local copy since this read began.
     pub(super) vouched: Option<bool>,
 }
@@ -26,7 +28,15 @@ pub(super) struct Reader<'a, K, V, E> {
 impl<'a, K, V, E> Reader<'a, K, V, E> {
     #[inline]
     pub(super) fn new(origin: Origin<'a, K, V, E>, doubt: Doubt) -> Self {
-        Self { origin, doubt, is_counted: false, may_sample: true, may_retry: true, vouched: None }
+        Self {
+            origin,
+            doubt,
+            is_counted: false,
+            may_sample: true,
+            may_retry: true,
+            may_doubt_a_copy: true,
+            vouched: None,
+        }
     }
 
     pub(super) fn trusts(&self, standing: &Standing) -> bool {
@@ -42,15 +52,10 @@ pub(super) enum Step<K, V, E> {
     Confirm(Version),
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Role {
-    Leader,
-    Joiner,
-}
-
 /// The terms on which a read waits for a flight.
 pub(super) struct Waiter {
-    pub(super) role: Role,
+    /// `None` for the read that began the flight.
+    pub(super) joined: Option<Tick>,
     /// What the state machine said, which tells how long to wait and what a failure means.
     pub(super) decision: Decision,
     /// Whether the flight has yet to bring an old value from the shared store.

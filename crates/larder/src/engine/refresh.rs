@@ -100,12 +100,12 @@ impl<K: Key, V: Value, E: Fault> Request<K, V, E> {
                 engine.land_error(&earlier, engine.timeout());
             }
         };
-        let (flight, was_enabled) = (job.flights[0].clone(), engine.is_enabled());
-        job.run().await;
+        let flight = job.flights[0].clone();
+        let was_shared = job.run().await;
         let mut outcome = flight.outcome().await.clone();
         // A disabled cache stores nothing, but the old value must still leave the shared store.
         if let Some(tier) =
-            engine.config.tier.clone().filter(|_| !was_enabled && outcome.result.is_ok())
+            engine.config.tier.clone().filter(|_| !was_shared && outcome.result.is_ok())
         {
             let written = tier.write(engine, Write::Invalidate(key.clone())).await;
             outcome.unshared = written.err().map(Box::new);

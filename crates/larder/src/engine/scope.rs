@@ -37,8 +37,15 @@ pub(crate) struct Scope<K, V, E> {
 struct Open<K> {
     watch: Arc<Watch<K>>,
     notes: Vec<Notes<K>>,
-    /// Each seeded key, with the keys whose tags it takes.
-    seeds: Vec<(K, Keys)>,
+    /// Each seed, with the keys whose tags it takes.
+    seeds: Vec<(Seed<K>, Keys)>,
+}
+
+#[derive(Clone)]
+struct Seed<K> {
+    key: K,
+    /// Tells it from a value that has replaced it.
+    born: Tick,
 }
 
 impl<K, V, E> Scope<K, V, E> {
@@ -90,12 +97,12 @@ impl<K: Key, V: Value, E: Fault> Scope<K, V, E> {
                 }
             });
         }
-        let takes_it = |(_, of): &&(K, Keys)| of.start.max(keys.start) < of.end.min(keys.end);
+        let takes_it = |(_, of): &&(Seed<K>, Keys)| of.start.max(keys.start) < of.end.min(keys.end);
         let seeds: Option<Vec<_>> = self.if_open(|open| {
-            open.seeds.iter().filter(takes_it).map(|(key, _)| key.clone()).collect()
+            open.seeds.iter().filter(takes_it).map(|(seed, _)| seed.clone()).collect()
         });
-        for key in seeds.unwrap_or_default() {
-            engine.tag_seed(&key, tag, &watch);
+        for seed in seeds.unwrap_or_default() {
+            engine.tag_seed(&seed, tag, &watch);
         }
     }
 
@@ -110,9 +117,7 @@ impl<K: Key, V: Value, E: Fault> Scope<K, V, E> {
         let is_beaten = |flight: &Flight<K, V, E>| {
             flight.state().is_beaten() || watch.saw(Lane::Key, flight.key())
         };
-        if self.flights.iter().any(is_beaten) {
-            return;
-        }
+        let is_beaten = self.flights.iter().any(is_beaten);
         let tags = || {
             self.if_open(|open| {
                 open.notes[keys.clone()]
@@ -123,18 +128,26 @@ impl<K: Key, V: Value, E: Fault> Scope<K, V, E> {
         };
         let (Some(early), mut seeded) = (tags(), Vec::new()) else { return };
         for (key, value) in entries {
-            let mut terms = Terms::plain(engine.config.lifetimes.begin(engine.now(), None));
-            (terms.tags, terms.copy) =
-                (watch.join_tags(&early, &key), engine.local_copy(&key, &watch, self.began));
+            self.flights[self.only(&key)].iter().for_each(|own| own.state().note_own_seed());
+            if is_beaten {
+                continue;
+            }
+            let born = engine.now();
+            let mut terms = Terms::plain(engine.config.lifetimes.begin(born, None));
+            terms.tags = watch.join_tags(&early, &key);
+            terms.copy = engine.local_copy(&key, &watch, self.began);
+            if let Some(copy) = &mut terms.copy {
+                copy.seeded_by = Some(self.flights[0].state().load.id);
+            }
             engine.store_seed(&key, value, terms, &watch);
-            seeded.push(key);
+            seeded.push(Seed { key, born });
         }
         self.if_open(|open| {
-            open.seeds.extend(seeded.iter().map(|key| (key.clone(), keys.clone())))
+            open.seeds.extend(seeded.iter().map(|seed| (seed.clone(), keys.clone())))
         });
         // A clone of the context, on another thread, may have named a tag meanwhile.
         for tag in tags().unwrap_or_default().difference(&early) {
-            seeded.iter().for_each(|key| engine.tag_seed(key, tag, &watch));
+            seeded.iter().for_each(|seed| engine.tag_seed(seed, tag, &watch));
         }
     }
 
@@ -169,14 +182,16 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
         self.finish(&mut change);
     }
 
-    /// If a later load has replaced the seed, its value gets the tag, which can only cost a load.
-    fn tag_seed(&self, key: &K, tag: &str, watch: &Watch<K>) {
-        let mut membership = Some(watch.join(Lane::Tag, tag, key.clone()));
+    /// A value that replaced the seed at the same tick gets the tag too, which can only cost a load.
+    fn tag_seed(&self, Seed { key, born }: &Seed<K>, tag: &str, watch: &Watch<K>) {
+        let (mut membership, lifetimes) =
+            (Some(watch.join(Lane::Tag, tag, key.clone())), &self.config.lifetimes);
         let gate = self.flights.gate(key);
-        if !watch.saw(Lane::Key, key) {
-            self.entries
-                .update(key, |stored| stored.add_tags(membership.take(), &self.config.lifetimes));
-        }
+        self.entries.update(key, |stored| {
+            if stored.life(lifetimes).born == *born {
+                stored.add_tags(membership.take(), lifetimes);
+            }
+        });
         let struck = self.entries.remove_if(key, |held| held.value().is_struck());
         drop(gate);
         if let Some(entry) = struck {

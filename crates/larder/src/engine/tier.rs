@@ -52,6 +52,15 @@ pub(crate) enum Write<K, V> {
     Clear,
 }
 
+impl<K, V> Write<K, V> {
+    pub(crate) fn key(&self) -> Option<&K> {
+        match self {
+            Self::Insert(key, ..) | Self::Invalidate(key) | Self::Discard(key, _) => Some(key),
+            Self::Tag(_) | Self::Clear => None,
+        }
+    }
+}
+
 pub(crate) enum Confirmation {
     Same,
     Changed,

@@ -6,10 +6,11 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use larder_clock::Tick;
 use larder_freshness::{Decision, State};
 
 use super::look::is_hit;
-use super::reader::{Answer, Reader, Role, Waiter};
+use super::reader::{Answer, Reader, Waiter};
 use super::{Engine, Fault, Key, Value};
 use crate::flight::{Flight, Outcome};
 use crate::reading::Source;
@@ -32,7 +33,11 @@ impl Waiter {
             tokio::select! {
                 biased;
                 outcome = flight.outcome() => break outcome.clone(),
-                () = copied(flight), if self.expects_copy => {
+                good_until = copied(flight), if self.expects_copy => {
+                    // The next attempt finds the copy untrusted, and asks the store about it.
+                    if self.came_after(good_until) && mem::take(&mut reader.may_doubt_a_copy) {
+                        return None;
+                    }
                     (self.expects_copy, source) = (false, Source::Store);
                     let Some(seen) = engine.see(flight.key()) else { continue };
                     self.decision = seen.standing.decide(true);
@@ -51,12 +56,23 @@ impl Waiter {
                 () = &mut give_up => break engine.land_error(flight, engine.timeout()),
             }
         };
+        let stand_in = flight
+            .state()
+            .copied
+            .as_ref()
+            .and_then(|copied| copied.get())
+            .filter(|_| self.expects_copy && outcome.result.is_err());
+        let good_until = stand_in.map_or(outcome.good_until, |copy| outcome.good_until.min(*copy));
         // The next flight begins after this read did, so one retry is enough.
-        if outcome.beaten && self.role == Role::Joiner && mem::take(&mut reader.may_retry) {
+        if self.came_after(good_until) && mem::take(&mut reader.may_retry) {
             reader.vouched = None;
             return None;
         }
         Some(self.conclude(engine, flight, outcome))
+    }
+
+    fn came_after(&self, good_until: Tick) -> bool {
+        self.joined.is_some_and(|joined| joined >= good_until)
     }
 
     /// The old value is looked up afresh, so one that was invalidated meanwhile never stands in.
@@ -77,7 +93,7 @@ impl Waiter {
     }
 }
 
-async fn copied<K, V, E>(flight: &Flight<K, V, E>) {
+async fn copied<K, V, E>(flight: &Flight<K, V, E>) -> Tick {
     match &flight.state().copied {
         Some(copied) => *copied.wait().await,
         None => pending().await,

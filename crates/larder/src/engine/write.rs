@@ -138,8 +138,7 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
         }
     }
 
-    /// Drops every local copy, and keeps those on their way from being stored. Flights stay, since
-    /// the store's leases guard them.
+    /// Drops every local copy, and keeps those on their way from being stored. Flights stay.
     pub(crate) fn drop_copies(&self) {
         self.purge(&mut self.register.strike_all(Lane::StoreKey), usize::MAX);
     }
@@ -160,7 +159,8 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
 
     /// Invalidates the key that another process wrote, which the store knows as `name`.
     pub(crate) fn invalidate_named(&self, name: &[u8]) {
-        for key in self.register.strike(Lane::StoreKey, name) {
+        let copies = self.register.strike(Lane::StoreKey, name);
+        for key in copies.chain(self.register.strike(Lane::Errand, name)) {
             self.overtake(&key, Stored::is_struck);
         }
     }

@@ -9,10 +9,11 @@ use larder_store::{Claim, Entry, Lease, Read, Reply, StoreError, StoreErrorKind,
 use tokio::time::Instant;
 
 use super::fleet::{Fleet, enrol, report};
-use super::listen::Credit;
+use super::listen::{Credit, DEAF_TRUST};
 use crate::engine::{Arrival, Engine, Fault, Job, Key, Value};
 use crate::error::Error;
 use crate::flight::Flight;
+use crate::journal::Lane;
 use crate::lifetime::Life;
 use crate::register::{Membership, Watch};
 use crate::runtime::{self, sleep};
@@ -42,11 +43,7 @@ impl<K: Key, V: Value, E: Fault> Errand<K, V, E> {
         version: Option<Version>,
         trust: Trust,
     ) -> Box<LocalCopy<K>> {
-        Box::new(LocalCopy {
-            version,
-            trust,
-            member: Some(enrol(watch, &self.name, self.flight.key())),
-        })
+        Box::new(LocalCopy::new(version, trust, Some(enrol(watch, &self.name, self.flight.key()))))
     }
 }
 
@@ -120,7 +117,7 @@ impl<K: Key, V: Value, E: Fault> Trip<K, V, E> {
         Errand {
             fleet: Arc::clone(&self.fleet),
             flight: flight.clone(),
-            _enrolment: enrol(&self.watch, &name, flight.key()),
+            _enrolment: self.watch.join(Lane::Errand, name.as_slice(), flight.key().clone()),
             name,
             claim: if self.is_refresh { Claim::Always } else { Claim::IfDue },
             found: None,
@@ -145,7 +142,7 @@ impl<K: Key, V: Value, E: Fault> Trip<K, V, E> {
         let reads: Vec<_> =
             errands.iter().map(|errand| Read::new(&errand.name, errand.claim)).collect();
         let replies = fleet.call(&self.engine, async {
-            fleet.hearing.first_try().await;
+            fleet.first_try().await;
             self.credit = fleet.credit();
             let replies =
                 fleet.link.store.get(&fleet.link.namespace, &reads, fleet.timing.lease_ttl).await?;
@@ -171,21 +168,22 @@ impl<K: Key, V: Value, E: Fault> Trip<K, V, E> {
         errand.lease = reply.lease;
         let known =
             mem::replace(&mut errand.found, reply.entry.as_ref().map(|entry| entry.version));
-        let is_new = |entry: &Entry| !self.is_refresh && known != Some(entry.version);
-        let Some(entry) = reply.entry.filter(is_new) else { return false };
-        let is_first =
-            mem::replace(&mut errand.claim, Claim::IfDueOr(entry.version)) == Claim::IfDue;
+        let Some(entry) = reply.entry.filter(|entry| known != Some(entry.version)) else {
+            return false;
+        };
+        let is_first = errand.claim == Claim::IfDue;
+        if !self.is_refresh {
+            errand.claim = Claim::IfDueOr(entry.version);
+        }
         match self.open(errand, &entry, asked) {
             Ok((value, terms)) => {
                 let deadlines =
                     engine.config.lifetimes.deadlines(terms.life, &engine.config.timeline);
-                let now = engine.now();
-                if now < deadlines.due {
-                    let is_trusted =
-                        self.credit.counted_from(asked).holds(now, engine.heard_until.load());
-                    engine.land(flight, Ok(Arrival::from_store(value, terms, !is_trusted)));
+                let (now, good_until) = (engine.now(), self.vouched_until(&terms, asked));
+                if now < deadlines.due && !self.is_refresh {
+                    engine.land(flight, Ok(Arrival::from_store(value, terms, good_until)));
                 } else if now < deadlines.limit {
-                    engine.copy_in(flight, value, terms);
+                    engine.copy_in(flight, value, terms, good_until);
                 }
             }
             Err(error) => {
@@ -194,6 +192,14 @@ impl<K: Key, V: Value, E: Fault> Trip<K, V, E> {
             }
         }
         is_first && errand.lease.is_none() && !flight.state().has_landed()
+    }
+
+    /// Until when a read can begin and still take the store's word for these terms.
+    pub(super) fn vouched_until(&self, terms: &Terms<K>, asked: Tick) -> Tick {
+        let Some(copy) = &terms.copy else { return Tick::NEVER };
+        let has_had_a_gap = copy.member.as_ref().is_some_and(Membership::is_struck);
+        let heard_until = if has_had_a_gap { Tick::PAST } else { self.engine.heard_until.load() };
+        copy.trust.until.min(heard_until.max(asked.plus(DEAF_TRUST)))
     }
 
     /// The age counts back from when the store was asked, so the trip can only add to it.

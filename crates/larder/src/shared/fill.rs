@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
+use larder_clock::Tick;
 use larder_store::{Lease, Put, PutOutcome, Record, StoreError, StoreErrorKind, Version};
 
 use super::debts::Debt;
 use super::fetch::{Errand, Trip};
 use super::fleet::{WRITES_AT_ONCE, report};
-use super::listen::DEAF_TRUST;
+
 use crate::engine::{Arrival, Call, Fault, Key, Loaded, Value};
 use crate::error::Error;
 use crate::runtime::sleep;
@@ -80,6 +81,7 @@ impl<K: Key, V: Value, E: Fault> Trip<K, V, E> {
         let (watch, mut credit, asked) =
             (engine.register.watch(), self.fleet.credit(), engine.now());
         let sharing = self.share(&mut errand, &loaded).await;
+        let has_answered = !matches!(sharing, Sharing::Unshared(_));
         let (version, refused, trouble) = match sharing {
             Sharing::Stored(version) => (Some(version), false, None),
             Sharing::Removed(trouble) => (None, false, trouble),
@@ -94,12 +96,16 @@ impl<K: Key, V: Value, E: Fault> Trip<K, V, E> {
         if self.is_refresh && !engine.flights.gate_of(&errand.flight).is_current(&errand.flight) {
             engine.invalidate(key);
         }
-        let (trust, now) = (credit.counted_from(asked), engine.now());
-        loaded.terms.copy = Some(errand.copy(&watch, version, trust));
-        // The process was paused, or the reply held up, for longer than the store's word is good.
-        let was_slow = version.is_some() && now.since(asked) > DEAF_TRUST;
-        let outdated = was_slow && !trust.holds(now, engine.heard_until.load());
-        let mut arrival = Arrival { refused, outdated, ..loaded.into() };
+        loaded.terms.copy = Some(errand.copy(&watch, version, credit.counted_from(asked)));
+        // Reads have gone on joining while the put was on its way.
+        let vouched_until =
+            if has_answered { self.vouched_until(&loaded.terms, asked) } else { Tick::NEVER };
+        let limit =
+            engine.config.lifetimes.deadlines(loaded.terms.life, &engine.config.timeline).limit;
+        // With no time to live, the limit is the load's last tick, whose reads still share it.
+        let good_until =
+            vouched_until.min(limit.max(loaded.terms.life.born.plus(Duration::from_nanos(1))));
+        let mut arrival = Arrival { refused, good_until, ..loaded.into() };
         match trouble {
             Some(trouble) if self.is_refresh => arrival.unshared = Some(Box::new(trouble)),
             Some(trouble) => report(engine, key, trouble),

@@ -147,7 +147,7 @@ impl<K: Key, V: Value, E: Fault> Tier<K, V, E> for Fleet<K, V> {
 
     fn local_copy(&self, key: &K, watch: &Watch<K>, read: Tick) -> LocalCopy<K> {
         let member = self.format.key(key).ok().map(|name| enrol(watch, &name, key));
-        LocalCopy { version: None, trust: self.credit().counted_from(read), member }
+        LocalCopy::new(None, self.credit().counted_from(read), member)
     }
 
     fn overhead(&self) -> Duration {

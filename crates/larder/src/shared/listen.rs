@@ -37,7 +37,7 @@ impl Credit {
 pub(super) struct Hearing {
     broadcasts: bool,
     is_live: AtomicBool,
-    /// Set once the first attempt to subscribe has succeeded or failed.
+    /// Set once the first attempt to subscribe has succeeded, failed or been waited for long enough.
     has_tried: SetOnce<()>,
     post: Post,
 }
@@ -47,11 +47,6 @@ impl Hearing {
         let broadcasts = link.store.subscribe(&link.namespace).is_some();
         let has_tried = SetOnce::new_with((!broadcasts).then_some(()));
         Self { broadcasts, is_live: AtomicBool::new(false), has_tried, post: Post::default() }
-    }
-
-    /// Lets a new cache's first reads wait for its subscription, so that their copies can last.
-    pub(super) async fn first_try(&self) {
-        self.has_tried.wait().await;
     }
 
     /// Ask before the store is, so that the answer covers every write after the store's reply.
@@ -65,6 +60,13 @@ impl Hearing {
 }
 
 impl<K: Key, V: Value> Fleet<K, V> {
+    /// Lets a new cache's first calls wait for its subscription, so that their copies can last. They
+    /// keep half their time for the store, and do not rely on the listener's runtime being driven.
+    pub(super) async fn first_try(&self) {
+        if timeout(self.link.timeout / 2, self.hearing.has_tried.wait()).await.is_none() {
+            let _ = self.hearing.has_tried.set(());
+        }
+    }
     pub(super) fn keep_listening<E: Fault>(self: &Arc<Self>, engine: &Arc<Engine<K, V, E>>) {
         if self.hearing.broadcasts
             && let Some(tenure) = self.hearing.post.fill()
@@ -88,9 +90,6 @@ struct Listener<K: Key, V: Value, E: Fault> {
 
 impl<K: Key, V: Value, E: Fault> Listener<K, V, E> {
     async fn run(self, mut events: Events) {
-        // Half, so that a read that waited for this still has time for its own call.
-        let first = timeout(self.fleet.link.timeout / 2, events.next()).await;
-        self.hear(first.flatten().unwrap_or(Event::Gap));
         while let Some(event) = events.next().await {
             self.hear(event);
             tokio::task::coop::consume_budget().await;

@@ -99,7 +99,7 @@ impl<K: Key, V: Value, E: Fault> Writing<K, V, E> {
         let record = fleet.record(&engine, &value, (life, options.ttl.is_some()), &options.tags);
         let mut credit = fleet.credit();
         let put = self.reach(async {
-            fleet.hearing.first_try().await;
+            fleet.first_try().await;
             credit = fleet.credit();
             match &record {
                 Ok(record) => {
@@ -120,11 +120,8 @@ impl<K: Key, V: Value, E: Fault> Writing<K, V, E> {
             trust = credit.if_deaf().counted_from(engine.now());
             self.owe();
         }
-        let copy = LocalCopy {
-            version: version.as_ref().ok().copied(),
-            trust,
-            member: Some(enrol(&watch, name, &key)),
-        };
+        let copy =
+            LocalCopy::new(version.as_ref().ok().copied(), trust, Some(enrol(&watch, name, &key)));
         let terms =
             Terms { life, tags: watch.join_tags(&options.tags, &key), copy: Some(Box::new(copy)) };
         if catch::<_, E>(|| engine.insert_on(&key, value, terms, Some(&watch))).is_ok() {
@@ -158,12 +155,16 @@ impl<K: Key, V: Value> Fleet<K, V> {
                 return Box::pin(std::future::ready(Err(error)));
             }
         };
+        let key = write.key().cloned();
         let writing =
             Writing { fleet: self, engine: Arc::clone(engine), debt: Some(debt.clone()), local };
         let (reporter, (done, result)) = (Arc::clone(&engine.config.reporter), oneshot::channel());
         let mut task = Box::pin(async move {
             if let Err(Err(unheard)) = done.send(writing.run(write, debt).await) {
-                reporter.log(&Error::Store(unheard));
+                match key {
+                    Some(key) => reporter.report(&key, &Error::Store(unheard)),
+                    None => reporter.log(&Error::Store(unheard)),
+                }
             }
         });
         // Polled here, it takes its turn in the order of the calls. It outlives the last handle.

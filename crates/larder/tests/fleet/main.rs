@@ -2,11 +2,13 @@
 #![cfg(feature = "shared")]
 
 mod faulty;
+mod nesting;
 #[path = "../origin/mod.rs"]
 mod origin;
 mod outages;
 #[cfg(all(feature = "redis", feature = "memcached"))]
 mod servers;
 mod sharing;
+mod slow_replies;
 mod values;
 mod writes;

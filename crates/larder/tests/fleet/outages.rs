@@ -1,6 +1,7 @@
 //! A store that is down or frozen.
 
 use futures_util::future::join_all;
+use larder::store::Event;
 use tokio::time::Instant;
 
 use crate::faulty::*;
@@ -128,4 +129,42 @@ async fn a_gap_in_the_subscription_neither_doubles_a_load_nor_loses_a_failed_ins
     pass(10).await;
     assert_eq!([get(&a, 1).await, get(&a, 1).await, get(&a, 2).await], [0, 0, 7]);
     assert_eq!(origin.loads(), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_load_without_a_lease_hears_of_writes_once_the_subscription_is_back() {
+    let Pair { origin, a, b, to_a, .. } = USUAL.pair(10_000);
+    pass(1).await;
+    to_a.faults().is_down = true;
+    to_a.announce(Event::Gap);
+    let _early = spawn_get(&a, 1);
+    pass(100).await;
+    to_a.faults().is_down = false;
+    to_a.announce(Event::Live(None));
+    pass(900).await;
+    assert!(write("invalidate", &origin, &b, 1).await);
+    pass(8_000).await;
+    assert_eq!(get(&a, 1).await, 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_listener_on_a_runtime_that_nobody_drives_does_not_shut_out_the_store() {
+    let idle = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
+    let entered = idle.enter();
+    let Pair { origin, a, b, errors, .. } = USUAL.pair(0);
+    drop(entered);
+    let (inserted, read) = (a.insert(1, 7).await, b.get(&1).await);
+    idle.shutdown_background();
+    assert_eq!((inserted.is_ok(), read.unwrap(), origin.loads()), (true, 7, 0));
+    assert_eq!(errors.take(), [""; 0]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_failure_of_a_write_whose_caller_left_is_reported() {
+    let Pair { a, to_a, errors, .. } = USUAL.pair(0);
+    to_a.faults().is_frozen = true;
+    tokio::time::timeout(ms(10), a.invalidate(&1)).await.unwrap_err();
+    pass(600).await;
+    let errors = errors.take();
+    assert!(errors.len() == 1 && errors[0].contains("store_timeout"), "{errors:?}");
 }

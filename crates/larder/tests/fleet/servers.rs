@@ -112,6 +112,7 @@ on_each_server!(
     ttls_of_300_ms_and_of_90_days_hold,
     releases_with_different_value_types_both_keep_answering,
     clearing_one_name_spares_another,
+    a_reply_that_a_write_in_its_own_process_overtakes_becomes_no_copy,
     a_server_that_never_answers_costs_a_timeout_and_writes_catch_up,
     a_map_in_a_key_makes_one_entry_whatever_its_order,
     a_cancelled_invalidation_still_happens,
@@ -176,6 +177,22 @@ async fn releases_with_different_value_types_both_keep_answering(server: Server)
         let (number, text) = tokio::join!(get(&old, 1), new.get(&1));
         assert_eq!((number, &*text.unwrap()), (0, "new"));
     }
+}
+
+async fn a_reply_that_a_write_in_its_own_process_overtakes_becomes_no_copy(server: Server) {
+    let (origin, proxy) = (Origin::default(), Proxy::start(&server.address()));
+    let [direct, _] = server.pair("n", &origin, Cache::pull_through);
+    let shared = server.through(&proxy.address(), "n").store_timeout(ms(10_000));
+    let relayed = origin.behind(Cache::pull_through().shared(shared.local_ttl(ms(60_000))));
+    tokio::join!(get(&direct, 1), get(&relayed, 2));
+    proxy.hold_replies();
+    let early = spawn_get(&relayed, 1);
+    eventually("the reply was on its way", async || proxy.held_replies() > 0).await;
+    origin.set(1, 1);
+    let (invalidated, ()) = tokio::join!(biased; relayed.invalidate(&1), async { proxy.restore() });
+    invalidated.unwrap();
+    early.await.unwrap().unwrap();
+    assert_eq!((relayed.peek(&1), get(&relayed, 1).await), (None, 1));
 }
 
 async fn clearing_one_name_spares_another(server: Server) {

@@ -1,10 +1,11 @@
 //! One load in the fleet, and copies that age as the entry does.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::join_all;
-use larder::store::MemoryStore;
+use larder::store::{MemoryStore, Store};
 use larder::{Error, Shared, Source, State};
 use tokio::time::Instant;
 
@@ -193,4 +194,31 @@ async fn the_time_that_a_value_queues_for_the_store_counts_as_age() {
     writer.get_many(0..100).await.unwrap();
     let reader = Origin::default().behind(Cache::pull_through().shared(Shared::new("n", store)));
     assert_eq!(reader.get_reading(&99).await.unwrap().age, ms(200));
+}
+
+#[tokio::test(start_paused = true)]
+async fn readers_keep_the_old_value_during_a_refresh_even_with_no_copy_to_trust() {
+    for (broadcasts, has_copy) in [(true, true), (true, false), (false, true), (false, false)] {
+        let Pair { origin, a, b, .. } = Setup { broadcasts, ..USUAL }.pair(0);
+        get(if has_copy { &a } else { &b }, 1).await;
+        origin.set_delay(5_000);
+        origin.set_down(true);
+        let reading = async {
+            pass(1_500).await;
+            let began = Instant::now();
+            (get(&a, 1).await, began.elapsed())
+        };
+        let (refreshed, read) = tokio::join!(a.refresh(&1), reading);
+        assert_eq!((refreshed.is_err(), read), (true, (0, Duration::ZERO)));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_arc_can_be_shared_on_a_store_that_is_chosen_at_run_time() {
+    let store: Arc<dyn Store> = Arc::new(MemoryStore::new());
+    let [a, b] = [1, 2].map(|value| {
+        let builder = larder::Cache::pull_through().shared(Shared::new("n", Arc::clone(&store)));
+        builder.build(move |()| async move { Ok::<_, String>(Arc::new(value)) }).unwrap()
+    });
+    assert_eq!((*a.get(&()).await.unwrap(), *b.get(&()).await.unwrap()), (1, 1));
 }

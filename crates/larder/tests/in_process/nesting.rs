@@ -113,3 +113,28 @@ async fn a_refresh_that_queues_behind_another_deadlocks_neither_on_a_cycle_nor_o
         assert!(start.elapsed() <= ms(50) && is_cycle(outer) == is_a_ring);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_overtaken_loader_that_needs_its_own_key_is_a_cycle_too() {
+    let loader = |key, load: Load| async move {
+        pass(10).await;
+        load.cache().invalidate_local(&key);
+        Ok(u32::from(matches!(load.cache().get(&key).await, Err(Error::Cycle { .. }))))
+    };
+    let cache = Cache::pull_through().build_with_context(loader).unwrap();
+    assert_eq!((get(&cache, 1).await, cache.loads_in_flight()), (1, 0));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_loader_whose_seed_of_its_own_key_lost_to_a_write_loads_it_again() {
+    let loader = |key, load: Load| async move {
+        pass(100).await;
+        load.insert_many([(key, 7)]);
+        load.cache().get(&key).await.map_err(|error| error.to_string())
+    };
+    let cache = Cache::pull_through().build_with_context(loader).unwrap();
+    let overtaken = spawn_get(&cache, 1);
+    pass(10).await;
+    cache.invalidate_local(&1);
+    assert_eq!(overtaken.await.unwrap().unwrap(), 7);
+}

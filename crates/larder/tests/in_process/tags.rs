@@ -126,3 +126,45 @@ async fn a_later_read_does_not_get_the_error_of_a_load_that_a_tag_has_beaten() {
     cache.invalidate_tag("t").await.unwrap();
     assert_eq!(get(&cache, 1).await, 0);
 }
+
+/// The load of key 1 seeds key 2, and names its tag 100 ms later.
+fn tagging_late(origin: &Origin) -> Cache {
+    let origin = origin.clone();
+    let loader = move |key, load: Load| {
+        let loading = origin.load(key);
+        async move {
+            let value = loading.await?;
+            if key == 1 {
+                load.insert_many([(2, value)]);
+                pass(100).await;
+                load.tag("late");
+            }
+            Ok(value)
+        }
+    };
+    Cache::pull_through().build_with_context(loader).unwrap()
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_seed_takes_a_late_tag_unless_it_was_really_replaced() {
+    for (meanwhile, expected) in
+        [("predicate", 1), ("failed refresh", 1), ("flood", 1), ("insert", 7)]
+    {
+        let origin = Origin::default();
+        let cache = tagging_late(&origin);
+        let seeding = spawn_get(&cache, 1);
+        pass(10).await;
+        origin.set_down(true);
+        match meanwhile {
+            "predicate" => assert_eq!(cache.invalidate_local_if(|_, _| false), 0),
+            "failed refresh" => _ = cache.refresh(&2).await.unwrap_err(),
+            "flood" => (10..40_000).for_each(|key| _ = cache.invalidate_local(&key)),
+            _ => cache.insert_local(2, 7),
+        }
+        origin.set_down(false);
+        seeding.await.unwrap().unwrap();
+        origin.set(2, 1);
+        cache.invalidate_tag("late").await.unwrap();
+        assert_eq!(get(&cache, 2).await, expected, "{meanwhile}");
+    }
+}

@@ -1,0 +1,47 @@
+//! Loaders that read their own cache, in front of a store.
+
+use larder::store::MemoryStore;
+use larder::{Error, Shared};
+
+use crate::faulty::*;
+use crate::origin::*;
+
+#[tokio::test(start_paused = true)]
+async fn a_nested_batch_that_gets_its_leases_one_by_one_never_queues_behind_its_caller() {
+    let (store, failing) = (MemoryStore::new(), Origin::taking(200));
+    let shared = || Cache::pull_through().shared(Shared::new("n", store.clone()));
+    let loader = |keys: Vec<u32>, load: Load| async move {
+        if keys == [0] {
+            load.cache().get_many([1, 2]).await.map_err(|error| error.to_string())?;
+        }
+        Ok(keys.into_iter().map(|key| (key, 7)))
+    };
+    let limited = shared().max_concurrent_loads(1).build_batched_with_context(loader).unwrap();
+    failing.set_down(true);
+    let _holds_a_lease = spawn_get(&failing.behind(shared()), 2);
+    pass(10).await;
+    assert_eq!(get(&limited, 0).await, 7);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_loader_can_read_its_own_seed_however_long_it_has_run() {
+    let store = Faulty::new(&MemoryStore::new());
+    store.faults().has_no_broadcasts = true;
+    let loader = |key, load: Load| async move {
+        pass(1_500).await;
+        load.insert_many([(key, 7)]);
+        load.cache().get(&key).await.map_err(|error| error.to_string())
+    };
+    let builder = Cache::pull_through().shared(Shared::new("n", store));
+    assert_eq!(get(&builder.build_with_context(loader).unwrap(), 1).await, 7);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_overtaken_loader_that_needs_its_own_key_does_not_wait_for_its_own_lease() {
+    let loader = |key, load: Load| async move {
+        load.cache().invalidate_local(&key);
+        Ok(u32::from(matches!(load.cache().get(&key).await, Err(Error::Cycle { .. }))))
+    };
+    let builder = Cache::pull_through().shared(Shared::new("n", MemoryStore::new()));
+    assert_eq!(get(&builder.build_with_context(loader).unwrap(), 1).await, 1);
+}
