@@ -36,12 +36,14 @@ impl<K: Hash + Eq, V> FifoCache<K, V> {
     /// An empty cache that evicts first in, first out. A `ttl` of `Duration::MAX` means never, and
     /// a `capacity` of zero keeps nothing.
     pub fn new(capacity: usize, ttl: Duration) -> Self {
-        Self::with_eviction(capacity, ttl, Eviction::Fifo)
+        let raw = RawCache::new(Eviction::Fifo, capacity, u64::MAX);
+        Self { raw, ttl, timeline: Timeline::system() }
     }
 
-    /// As [`new`](Self::new), with another order of eviction.
-    pub fn with_eviction(capacity: usize, ttl: Duration, eviction: Eviction) -> Self {
-        Self { raw: RawCache::new(eviction, capacity, u64::MAX), ttl, timeline: Timeline::system() }
+    /// Switches to another order of eviction. Any entries are dropped.
+    #[must_use]
+    pub fn with_eviction(self, eviction: Eviction) -> Self {
+        Self { raw: RawCache::new(eviction, self.raw.capacity(), u64::MAX), ..self }
     }
 
     /// Switches to `clock`. Any entries are dropped, since their deadlines were another clock's.

@@ -15,7 +15,7 @@ mod seat;
 mod shard;
 mod sync;
 
-pub use larder_clock::{Clock, ManualClock, Tick};
+pub use larder_clock::{Clock, ManualClock, Tick, Timeline};
 
 pub use crate::cache::FifoCache;
 pub use crate::entry::Entry;

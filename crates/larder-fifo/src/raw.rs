@@ -213,6 +213,11 @@ impl<K: Hash + Eq, V> RawCache<K, V> {
         self.len() == 0
     }
 
+    /// The bound on the number of entries.
+    pub fn capacity(&self) -> usize {
+        self.ledger().capacity
+    }
+
     /// The bound on the total weight.
     pub fn max_weight(&self) -> u64 {
         self.ledger().max_weight

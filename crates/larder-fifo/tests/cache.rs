@@ -30,7 +30,7 @@ fn writing_a_key_again_moves_it_to_the_back_and_renews_it() {
 #[test]
 fn a_scan_flushes_lru_but_not_s3_fifo() {
     let survivors = |eviction| {
-        let cache = FifoCache::with_eviction(100, Duration::MAX, eviction);
+        let cache = FifoCache::new(100, Duration::MAX).with_eviction(eviction);
         for key in 0..50 {
             cache.insert(key, ());
             cache.get(&key);
@@ -43,7 +43,7 @@ fn a_scan_flushes_lru_but_not_s3_fifo() {
 
 #[test]
 fn s3_fifo_keeps_a_key_that_comes_back_soon_after_its_eviction() {
-    let cache = FifoCache::with_eviction(1_000, Duration::MAX, Eviction::S3Fifo);
+    let cache = FifoCache::new(1_000, Duration::MAX).with_eviction(Eviction::S3Fifo);
     (0..=1_000).chain([0]).chain(2_000..5_000).for_each(|key| cache.insert(key, ()));
     assert!(cache.contains(&0));
 }
@@ -82,7 +82,7 @@ fn a_destructor_may_call_the_cache() {
 #[test]
 fn many_threads_never_exceed_the_capacity_or_see_another_keys_value() {
     for eviction in POLICIES {
-        let cache = FifoCache::with_eviction(64, Duration::MAX, eviction);
+        let cache = FifoCache::new(64, Duration::MAX).with_eviction(eviction);
         thread::scope(|scope| {
             for thread in 1..=12_u64 {
                 let cache = &cache;
@@ -107,7 +107,7 @@ fn expiry_gives_memory_back_under_every_policy() {
     for eviction in POLICIES {
         let clock = ManualClock::new();
         let cache =
-            FifoCache::with_eviction(usize::MAX, SECOND, eviction).with_clock(clock.clone());
+            FifoCache::new(usize::MAX, SECOND).with_eviction(eviction).with_clock(clock.clone());
         cache.insert(0, 0);
         let memory = allocation_counter::measure(|| {
             (0..100_000_u64).for_each(|key| cache.insert(key, key));

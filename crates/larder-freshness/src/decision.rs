@@ -1,6 +1,6 @@
 use core::time::Duration;
 
-/// Where an entry is in its life.
+/// Where an entry is in its life. These three cover all of it, so the list is closed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum State {
     /// Younger than its TTL.
@@ -13,6 +13,7 @@ pub enum State {
 
 /// What is being done to replace an entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum Refresh {
     /// No load is running, and none has failed.
     Idle,

@@ -47,6 +47,7 @@ impl<K, T, S> Shard<K, T, S> {
 /// A lock on one key's flights: while it is held, none begins, ends or is forgotten.
 ///
 /// It is a blocking lock that other keys share. Hold it briefly, and hold one at a time.
+#[must_use = "the gate is released when it is dropped"]
 pub struct Gate<'a, K, T, S, Q: ?Sized> {
     shard: MutexGuard<'a, Shard<K, T, S>>,
     key: &'a Q,
@@ -140,7 +141,9 @@ impl<K: Borrow<Q>, T, S, Q: Eq + ?Sized> Gate<'_, K, T, S, Q> {
 
     /// Begins a new current flight, and forgets the one before it. `key` is the gate's key, owned.
     #[inline]
+    #[must_use = "a flight stays current until it is removed, and its waiters wait until it is published"]
     pub fn begin(&mut self, key: K, state: S) -> Flight<K, T, S> {
+        debug_assert!(key.borrow() == self.key, "this is another key's gate");
         if !self.shard.current.is_empty() {
             self.forget();
         }

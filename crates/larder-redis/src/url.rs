@@ -29,7 +29,7 @@ pub(crate) fn parse(url: &str) -> Result<Topology, StoreError> {
     let (scheme, kind) = scheme.split_once('+').unwrap_or((scheme, ""));
     match (scheme, kind) {
         ("rediss", _) if !cfg!(feature = "tls") => {
-            Err(bad("TLS needs larder-redis's `tls` feature"))
+            Err(bad("TLS needs larder's `redis-tls` or larder-redis's `tls` feature"))
         }
         ("unix", "") | ("redis", "unix") => {
             Client::open(url).map(Topology::Server).map_err(refused)

@@ -34,7 +34,7 @@ fn the_order_stays_whole_under_eviction_removal_expiry_and_clearing() {
     for eviction in [Eviction::Fifo, Eviction::Lru, Eviction::S3Fifo] {
         explore(move || {
             let (clock, ttl) = (ManualClock::new(), Duration::from_secs(1));
-            let cache = FifoCache::with_eviction(2, ttl, eviction).with_clock(clock.clone());
+            let cache = FifoCache::new(2, ttl).with_eviction(eviction).with_clock(clock.clone());
             cache.insert(0, 0);
             clock.advance(ttl);
             scope(|threads| {

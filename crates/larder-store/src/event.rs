@@ -2,7 +2,7 @@ use std::time::Instant;
 
 use futures_core::stream::BoxStream;
 
-/// The stream that [`Store::subscribe`](crate::Store::subscribe) returns.
+/// The stream that [`Store::subscribe`](crate::Store::subscribe) returns: any `futures` 0.3 stream, boxed.
 pub type Events = BoxStream<'static, Event>;
 
 /// What a subscriber hears of other members' writes, and of the subscription itself.
