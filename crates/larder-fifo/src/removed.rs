@@ -14,8 +14,8 @@ pub enum Cause {
     Expired,
 }
 
-/// The entries that one call removed, in order. They are dropped with this, so a caller that holds a lock of
-/// its own can let go of it first.
+/// The entries that one call removed, in order. They are dropped with this, so a caller that holds a
+/// lock of its own can let go of it first.
 #[derive(Debug)]
 pub struct Removed<K, V> {
     /// An insert seldom removes more than one, and then this needs no allocation.
