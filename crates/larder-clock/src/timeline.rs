@@ -33,7 +33,7 @@ impl Timeline {
     }
 
     /// Whether `deadline` has yet to come. Cheaper than [`now`](Self::now) when it is far off.
-    #[inline]
+    #[inline(always)]
     pub fn is_before(&self, deadline: Tick) -> bool {
         (self.injected.is_none() && Tick::of_system(system::now_at_most()) < deadline)
             || self.is_just_before(deadline)

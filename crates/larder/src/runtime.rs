@@ -49,7 +49,8 @@ pub(crate) struct Tasks {
 
 impl Tasks {
     pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        let closed = Arc::clone(&self.closed);
+        // Boxed, since the block below would hold it twice and spawning copies that several times.
+        let (task, closed) = (Box::pin(task), Arc::clone(&self.closed));
         spawn(async move {
             tokio::select! {
                 biased;

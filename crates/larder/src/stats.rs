@@ -65,9 +65,11 @@ impl From<RemovalCause> for Count {
     }
 }
 
+type Row = CachePadded<[AtomicU64; Count::StoreErrors as usize + 1]>;
+
 /// Each thread has its own counters, so counting needs no locked instruction.
 pub(crate) struct Counters {
-    pub(crate) threads: ThreadLocal<CachePadded<[AtomicU64; Count::StoreErrors as usize + 1]>>,
+    pub(crate) threads: ThreadLocal<Row>,
     #[cfg(feature = "metrics")]
     pub(crate) load_seconds: Option<metrics::Histogram>,
 }
@@ -75,8 +77,14 @@ pub(crate) struct Counters {
 impl Counters {
     #[inline]
     pub(crate) fn add(&self, count: Count, amount: u64) {
-        let counter = &self.threads.get_or_default()[count as usize];
+        let counter = &self.threads.get().unwrap_or_else(|| self.enrol_thread())[count as usize];
         counter.store(counter.load(Relaxed).wrapping_add(amount), Relaxed);
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn enrol_thread(&self) -> &Row {
+        self.threads.get_or_default()
     }
 
     pub(crate) fn add_load(&self, time: Duration, failed: bool) {

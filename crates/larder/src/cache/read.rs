@@ -4,7 +4,7 @@ use std::hash::Hash;
 
 use super::Cache;
 use crate::context::Load;
-use crate::engine::{Doubt, Origin};
+use crate::engine::{Doubt, Get, Origin};
 use crate::error::Error;
 use crate::reading::Reading;
 
@@ -23,17 +23,13 @@ where
     /// # Errors
     ///
     /// Those of the load or the sampler. They are not cached. A shared store's never come here.
-    #[inline]
-    pub async fn get<Q>(&self, key: &Q) -> Result<V, Error<E>>
+    #[inline(always)]
+    pub fn get<'a, Q>(&'a self, key: &'a Q) -> impl Future<Output = Result<V, Error<E>>>
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        let doubt = match self.engine.glance(key) {
-            Ok(value) => return Ok(value),
-            Err(doubt) => doubt,
-        };
-        Ok(self.engine.read(key, doubt, Origin::Own).await?.value)
+        Get::new(&self.engine, key, || Origin::Own)
     }
 
     /// As [`get`](Self::get), and also tells the value's age, state and source.
@@ -121,20 +117,19 @@ where
     /// # Errors
     ///
     /// As `get`.
-    #[inline]
-    pub async fn get_with<Q, F, Fut>(&self, key: &Q, loader: F) -> Result<V, Error<E>>
+    #[inline(always)]
+    pub fn get_with<'a, Q, F, Fut>(
+        &'a self,
+        key: &'a Q,
+        loader: F,
+    ) -> impl Future<Output = Result<V, Error<E>>>
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
-        F: FnOnce(K) -> Fut + Send,
+        F: FnOnce(K) -> Fut + Send + 'a,
         Fut: Future<Output = Result<V, E>> + Send + 'static,
     {
-        let doubt = match self.engine.glance(key) {
-            Ok(value) => return Ok(value),
-            Err(doubt) => doubt,
-        };
-        let origin = Origin::Given(Box::new(|key, _| Box::pin(loader(key))));
-        Ok(self.engine.read(key, doubt, origin).await?.value)
+        Get::new(&self.engine, key, || Origin::Given(Box::new(|key, _| Box::pin(loader(key)))))
     }
 
     /// As [`get_with`](Self::get_with), for a loader that takes a [`Load`].
@@ -142,20 +137,20 @@ where
     /// # Errors
     ///
     /// As `get`.
-    #[inline]
-    pub async fn get_with_context<Q, F, Fut>(&self, key: &Q, loader: F) -> Result<V, Error<E>>
+    #[inline(always)]
+    pub fn get_with_context<'a, Q, F, Fut>(
+        &'a self,
+        key: &'a Q,
+        loader: F,
+    ) -> impl Future<Output = Result<V, Error<E>>>
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
-        F: FnOnce(K, Load<K, V, E, L>) -> Fut + Send,
+        F: FnOnce(K, Load<K, V, E, L>) -> Fut + Send + 'a,
         Fut: Future<Output = Result<V, E>> + Send + 'static,
     {
-        let doubt = match self.engine.glance(key) {
-            Ok(value) => return Ok(value),
-            Err(doubt) => doubt,
-        };
-        let origin =
-            Origin::Given(Box::new(|key, opener| Box::pin(loader(key, Load::open(opener)))));
-        Ok(self.engine.read(key, doubt, origin).await?.value)
+        Get::new(&self.engine, key, || {
+            Origin::Given(Box::new(|key, opener| Box::pin(loader(key, Load::open(opener)))))
+        })
     }
 }

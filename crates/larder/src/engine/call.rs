@@ -243,7 +243,8 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
         let (load, limit) = (&flights[0].state().load, self.config.limit.as_ref());
         let limited = async {
             match limit.zip(load.urge.as_deref()) {
-                Some((limit, urge)) => limit.run(load.id, urge, calling).await,
+                // Boxed, so that the loads of other caches do not carry its state.
+                Some((limit, urge)) => Box::pin(limit.run(load.id, urge, calling)).await,
                 None => calling.await,
             }
         };

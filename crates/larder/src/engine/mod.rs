@@ -1,4 +1,4 @@
-//! What a cache does, behind its public handle. Start with `read`.
+//! What a cache does, behind its public handle. Start with `get`, and then `read`.
 //!
 //! Lock order: a key's gate (or all gates), then the gate of a refresh request or the entries'
 //! locks, then the register. A key's entry changes only under its gate, except by eviction and expiry. Users'
@@ -7,6 +7,7 @@
 mod batch;
 mod call;
 mod express;
+mod get;
 mod keep;
 mod land;
 mod launch;
@@ -31,6 +32,7 @@ use larder_clock::{AtomicTick, Tick, Timeline};
 use larder_fifo::{Eviction, RawCache};
 
 pub(crate) use self::call::{Loader, Opener, Origin};
+pub(crate) use self::get::Get;
 pub(crate) use self::look::Doubt;
 pub(crate) use self::scope::{Keys, Scope};
 pub(crate) use self::tier::{Tier, Write};

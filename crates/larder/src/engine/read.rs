@@ -27,7 +27,7 @@ pub(crate) type Read<'a, V, E> = Either<Ready<Answer<V, E>>, BoxFuture<'a, Answe
 
 impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
     /// Everything about a read that [`glance`](Self::glance) left open.
-    #[inline(never)]
+    #[inline]
     pub(crate) fn read<'a, Q>(
         self: &'a Arc<Self>,
         key: &Q,

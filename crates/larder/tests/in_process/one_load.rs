@@ -4,6 +4,7 @@ use std::hash::{Hash, Hasher};
 
 use futures_util::FutureExt;
 use futures_util::future::join_all;
+use futures_util::{StreamExt, stream};
 use larder::Error;
 use tokio::time::{Instant, timeout};
 
@@ -151,4 +152,31 @@ async fn the_loader_of_get_with_may_borrow_what_its_future_does_not() {
     let origin = Origin::taking(5);
     let cache = Cache::pull_through().max_concurrent_loads(1).build_without_loader().unwrap();
     assert_eq!(cache.get_with(&1, |key| origin.load(key)).await.unwrap(), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn reads_that_borrow_can_be_spawned_streamed_and_made_before_they_are_awaited() {
+    async fn lengths<Q>(cache: &larder::Cache<String, usize, String>, keys: &[Q]) -> Vec<usize>
+    where
+        Q: AsRef<str>,
+    {
+        let reads: Vec<_> = keys.iter().map(|key| cache.get(key.as_ref())).collect();
+        assert!(cache.is_empty());
+        join_all(reads).await.into_iter().map(Result::unwrap).collect()
+    }
+    let loader = |key: String| async move { Ok::<_, String>(key.len()) };
+    let cache = larder::Cache::pull_through().build(loader).unwrap();
+    let task = tokio::spawn(async move {
+        let (suffix, mut all) = (String::from("xyz"), lengths(&cache, &["a", "bb"]).await);
+        let borrowing = |key: String| std::future::ready(Ok(key.len() + suffix.len()));
+        all.push(cache.get_with("c", borrowing).await.unwrap());
+        all.push(cache.get_with_context("dd", |key, _| borrowing(key)).await.unwrap());
+        let streamed = stream::iter(1..3).map(|n| "e".repeat(n)).then(|key| {
+            let cache = &cache;
+            async move { cache.get(&key).await.unwrap() }
+        });
+        all.extend(streamed.collect::<Vec<_>>().await);
+        all
+    });
+    assert_eq!(task.await.unwrap(), [1, 2, 4, 5, 1, 2]);
 }
