@@ -17,7 +17,7 @@ use crate::findings::{Findings, Target};
 use crate::rounds::{Rounds, Standings};
 use crate::{Plan, chart};
 
-pub(crate) const LAP: Duration = Duration::from_millis(40);
+pub(crate) const LAP: Duration = Duration::from_millis(20);
 
 /// A title, and each contender's nanoseconds for a call.
 pub(crate) type Column<'a> = (&'a str, Standings<Contender, f64>);
@@ -25,25 +25,25 @@ pub(crate) type Column<'a> = (&'a str, Standings<Contender, f64>);
 pub(crate) fn hit(plan: &Plan) -> Result<Findings> {
     let field = field_and(&[AmalgamUnbounded, LarderWithStats, LarderFifo, LarderLru]);
     let columns = [("1 thread", 1), ("2 threads", 2)].map(|(title, threads)| {
-        hits::<Numbers>(plan.rounds(9), title, &field, Popularity::Zipf, threads)
+        hits::<Numbers>(plan.rounds(31), title, &field, Popularity::Zipf, threads)
     });
     let [(_, one), (_, two)] = &columns;
     let targets = [
-        Target::new("Hit, 1 thread: speed ÷ moka's", one[Moka] / one[Larder], AtLeast(10.0)),
+        Target::new("Hit, 1 thread: speed ÷ moka's", one.ratio(Moka, Larder), AtLeast(10.0)),
         Target::new(
             "Hit, 1 thread: speed ÷ quick_cache's",
-            one[QuickCache] / one[Larder],
+            one.ratio(QuickCache, Larder),
             AtLeast(1.0),
         ),
-        Target::new("Hit, 2 threads: speed ÷ moka's", two[Moka] / two[Larder], AtLeast(15.0)),
+        Target::new("Hit, 2 threads: speed ÷ moka's", two.ratio(Moka, Larder), AtLeast(15.0)),
         Target::new(
             "Hit, 2 threads: speed ÷ quick_cache's",
-            two[QuickCache] / two[Larder],
+            two.ratio(QuickCache, Larder),
             AtLeast(1.6),
         ),
         Target::new(
             "Hit, 1 thread: time with statistics ÷ without",
-            one[LarderWithStats] / one[Larder],
+            one.ratio(LarderWithStats, Larder),
             AtMost(1.15),
         ),
     ];
@@ -52,7 +52,7 @@ pub(crate) fn hit(plan: &Plan) -> Result<Findings> {
 }
 
 pub(crate) fn variety(plan: &Plan) -> Result<Findings> {
-    let (rounds, field) = (plan.rounds(5), field_and(&[AmalgamUnbounded]));
+    let (rounds, field) = (plan.rounds(11), field_and(&[AmalgamUnbounded]));
     let crowd = 4 * cores();
     let crowded = format!("{crowd} threads, per core");
     let columns = [
@@ -65,7 +65,7 @@ pub(crate) fn variety(plan: &Plan) -> Result<Findings> {
             rounds.median(&crowded, &field, |contender| {
                 // Long enough that every thread is preempted several times.
                 let mut hits = Hits::new::<Numbers>(contender, Popularity::Zipf, crowd);
-                hits.nanos_per_call(4 * LAP) * cores() as f64 / crowd as f64
+                hits.nanos_per_call(8 * LAP) * cores() as f64 / crowd as f64
             }),
         ),
     ];
@@ -73,7 +73,7 @@ pub(crate) fn variety(plan: &Plan) -> Result<Findings> {
 }
 
 pub(crate) fn miss(plan: &Plan) -> Result<Findings> {
-    let (rounds, field) = (plan.rounds(7), field_and(&[LarderFifo]));
+    let (rounds, field) = (plan.rounds(15), field_and(&[LarderFifo]));
     let columns = [
         misses::<Numbers>(rounds, "1 thread", &field, 1),
         misses::<Numbers>(rounds, "2 threads", &field, 2),
@@ -82,10 +82,10 @@ pub(crate) fn miss(plan: &Plan) -> Result<Findings> {
     ];
     let one = &columns[0].1;
     let targets = [
-        Target::new("Miss that evicts: speed ÷ moka's", one[Moka] / one[Larder], AtLeast(6.0)),
+        Target::new("Miss that evicts: speed ÷ moka's", one.ratio(Moka, Larder), AtLeast(6.0)),
         Target::new(
             "Miss that evicts: time ÷ quick_cache's",
-            one[Larder] / one[QuickCache],
+            one.ratio(Larder, QuickCache),
             AtMost(2.5),
         ),
     ];
@@ -101,11 +101,11 @@ pub(crate) fn lock(plan: &Plan) -> Result<Findings> {
     let mut targets = Vec::new();
     for (title, threads) in [("1 thread", 1), ("2 threads", 2)] {
         let measure = |lock: Lock| lock.distinct_keys(threads).nanos_per_call(LAP);
-        let times = plan.rounds(9).median(title, &Lock::ALL, measure);
+        let times = plan.rounds(31).median(title, &Lock::ALL, measure);
         table.row(&[title], times.iter().map(|(_, nanos)| figure(nanos)));
         targets.push(Target::new(
             format!("Keyed lock, {title}: speed ÷ the faster peer's"),
-            times[Lock::Lockable].min(times[Lock::KeyLock]) / times[Lock::Larder],
+            times.ratio(Lock::Lockable, Lock::Larder).min(times.ratio(Lock::KeyLock, Lock::Larder)),
             Above(1.0),
         ));
     }

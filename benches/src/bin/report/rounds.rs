@@ -7,7 +7,13 @@ use std::ops::Index;
 pub(crate) struct Rounds(pub(crate) usize);
 
 /// A result for each entrant, in the order in which they were entered.
-pub(crate) struct Standings<E, T>(Vec<(E, T)>);
+pub(crate) struct Standings<E, T>(Vec<Standing<E, T>>);
+
+struct Standing<E, T> {
+    entrant: E,
+    median: T,
+    rounds: Vec<T>,
+}
 
 impl Rounds {
     /// Measures every entrant once in each round, and takes each one's median.
@@ -18,7 +24,10 @@ impl Rounds {
         mut measure: impl FnMut(E) -> f64,
     ) -> Standings<E, f64> {
         let Standings(results) = self.medians(title, entrants, |entrant| [measure(entrant)]);
-        Standings(results.into_iter().map(|(entrant, [median])| (entrant, median)).collect())
+        let single = |Standing { entrant, median: [median], rounds }: Standing<E, [f64; 1]>| {
+            Standing { entrant, median, rounds: rounds.into_flattened() }
+        };
+        Standings(results.into_iter().map(single).collect())
     }
 
     /// The same, for a measurement that gives several figures.
@@ -38,10 +47,12 @@ impl Rounds {
             eprint!(".");
         }
         eprintln!();
-        let medians = samples.iter().map(|samples| {
-            array::from_fn(|figure| median(samples.iter().map(|sample| sample[figure]).collect()))
-        });
-        Standings(entrants.iter().copied().zip(medians).collect())
+        let standing = |(&entrant, rounds): (&E, Vec<[f64; N]>)| {
+            let median =
+                array::from_fn(|figure| median(rounds.iter().map(|round| round[figure]).collect()));
+            Standing { entrant, median, rounds }
+        };
+        Standings(entrants.iter().zip(samples).map(standing).collect())
     }
 }
 
@@ -52,7 +63,22 @@ fn median(mut values: Vec<f64>) -> f64 {
 
 impl<E: Copy, T: Copy> Standings<E, T> {
     pub(crate) fn iter(&self) -> impl Iterator<Item = (E, T)> {
-        self.0.iter().copied()
+        self.0.iter().map(|standing| (standing.entrant, standing.median))
+    }
+}
+
+impl<E: PartialEq, T> Standings<E, T> {
+    fn of(&self, entrant: E) -> &Standing<E, T> {
+        self.0.iter().find(|standing| standing.entrant == entrant).expect("it was entered")
+    }
+}
+
+impl<E: PartialEq> Standings<E, f64> {
+    /// The median of the rounds' own ratios. A machine whose speed wanders can put two medians in
+    /// different moods, but seldom two turns of one round.
+    pub(crate) fn ratio(&self, above: E, below: E) -> f64 {
+        let pairs = self.of(above).rounds.iter().zip(&self.of(below).rounds);
+        median(pairs.map(|(above, below)| above / below).collect())
     }
 }
 
@@ -60,7 +86,7 @@ impl<E: PartialEq, T> Index<E> for Standings<E, T> {
     type Output = T;
 
     fn index(&self, entrant: E) -> &T {
-        &self.0.iter().find(|result| result.0 == entrant).expect("it was entered").1
+        &self.of(entrant).median
     }
 }
 
@@ -77,5 +103,6 @@ mod tests {
         });
         assert_eq!(order, "abbaab");
         assert_eq!((standings['a'], standings['b']), (5.0, 3.0));
+        assert_eq!(standings.ratio('a', 'b'), 4.0 / 3.0);
     }
 }

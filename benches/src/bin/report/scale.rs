@@ -18,7 +18,7 @@ use crate::findings::{Findings, Target};
 const FIELD: [Contender; 3] = [Larder, QuickCache, HashTable];
 
 pub(crate) fn section(plan: &Plan) -> Result<Findings> {
-    let times = plan.rounds(3).medians("1M and 10M entries", &FIELD, |contender| {
+    let times = plan.rounds(5).medians("1M and 10M entries", &FIELD, |contender| {
         let [small, large] = [1_000_000, 10_000_000].map(|entries| measure(contender, entries));
         [small.hit, large.hit, small.load, large.load]
     });
@@ -46,6 +46,6 @@ fn measure(contender: Contender, entries: u64) -> Nanos {
     let filling = Crew::new(1).run(|_| fill(Arc::clone(&cache), 0..entries));
     Nanos {
         load: filling.elapsed.as_nanos() as f64 / entries as f64,
-        hit: Hits::on(cache, Popularity::Uniform(entries), 1).nanos_per_call(4 * LAP),
+        hit: Hits::on(cache, Popularity::Uniform(entries), 1).nanos_per_call(8 * LAP),
     }
 }

@@ -49,13 +49,13 @@ pub(crate) fn throughput(plan: &Plan) -> Result<Findings> {
     let field: Vec<_> = Contender::FIELD.into_iter().filter(|&one| one != Amalgam).collect();
     let columns = [("1 thread", 1), ("2 threads", 2)].map(|(title, threads)| {
         let measure = |contender| replay::race(contender, keys, 10_000, threads).throughput;
-        (title, plan.rounds(3).median(title, &field, measure))
+        (title, plan.rounds(7).median(title, &field, measure))
     });
     let mut targets = Vec::new();
     for (title, speeds) in &columns {
         for (peer, bound) in [(Moka, 6.0), (QuickCache, 0.75)] {
             let measure = format!("Replay of orm-busy, {title}: speed ÷ {}'s", peer.name());
-            targets.push(Target::new(measure, speeds[Larder] / speeds[peer], AtLeast(bound)));
+            targets.push(Target::new(measure, speeds.ratio(Larder, peer), AtLeast(bound)));
         }
     }
     let table = calls::table("Million requests a second", &columns);

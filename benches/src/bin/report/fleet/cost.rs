@@ -12,18 +12,26 @@ use tokio::runtime::Runtime;
 use tokio::time::sleep;
 
 use super::server::{Kind, SETTLING, Server, runtime, settings};
-use crate::rounds::Rounds;
+use crate::rounds::{Rounds, Standings};
 
 /// Nanoseconds for a call.
 pub(super) struct Costs {
     pub(super) on_server: [f64; 2],
     /// What those are compared with.
     pub(super) baseline: f64,
+    pub(super) ratios: [f64; 2],
+}
+
+impl Costs {
+    fn of(nanos: &Standings<usize, f64>) -> Self {
+        let ratios = [0, 1].map(|server| nanos.ratio(server, 2));
+        Self { on_server: [nanos[0], nanos[1]], baseline: nanos[2], ratios }
+    }
 }
 
 /// The baseline is a cache with no store.
 pub(super) fn local_hit(rounds: Rounds, servers: [&Server; 2]) -> Result<Costs> {
-    const CALLS: u64 = 2_000_000;
+    const CALLS: u64 = 300_000;
     let runtime = runtime()?;
     let mut caches = Vec::new();
     for server in servers {
@@ -45,12 +53,12 @@ pub(super) fn local_hit(rounds: Rounds, servers: [&Server; 2]) -> Result<Costs> 
             }
         })
     });
-    Ok(Costs { on_server: [nanos[0], nanos[1]], baseline: nanos[2] })
+    Ok(Costs::of(&nanos))
 }
 
 /// The baseline is a `GET` of the same item from Redis, the first of the servers.
 pub(super) fn store_hit(rounds: Rounds, servers: [&Server; 2]) -> Result<Costs> {
-    const CALLS: u64 = 2_000;
+    const CALLS: u64 = 300;
     let runtime = runtime()?;
     let mut caches = Vec::new();
     for server in servers {
@@ -76,7 +84,7 @@ pub(super) fn store_hit(rounds: Rounds, servers: [&Server; 2]) -> Result<Costs> 
             }
         }),
     });
-    Ok(Costs { on_server: [nanos[0], nanos[1]], baseline: nanos[2] })
+    Ok(Costs::of(&nanos))
 }
 
 /// A cache subscribes on first use, and trusts only the copies that it takes after that.

@@ -39,7 +39,7 @@ pub(crate) fn section(plan: &Plan) -> Result<Findings> {
     let redis = Server { kind: Kind::Redis, address: running.0.address() };
     let memcached = Server { kind: Kind::Memcached, address: running.1.address() };
     let servers = [&redis, &memcached];
-    let rounds = plan.rounds(9);
+    let rounds = plan.rounds(61);
 
     let origin_calls = on_each(servers, processes::origin_calls)?;
     let local = cost::local_hit(rounds, servers)?;
@@ -66,13 +66,13 @@ pub(crate) fn section(plan: &Plan) -> Result<Findings> {
 
     let mut targets = Vec::new();
     for (place, name) in ["Redis", "memcached"].into_iter().enumerate() {
-        let (calls, cost) = (origin_calls[place] as f64, local.on_server[place] / local.baseline);
+        let (calls, cost) = (origin_calls[place] as f64, local.ratios[place]);
         targets.extend([
             Target::new(format!("{name}: origin calls for 8,000 callers"), calls, AtMost(1.0)),
             Target::new(format!("{name}: time of a local hit ÷ with no store"), cost, AtMost(1.1)),
         ]);
     }
-    let overhead = remote.on_server[0] / remote.baseline;
+    let overhead = remote.ratios[0];
     targets.extend([
         Target::new("Redis: time of a store hit ÷ a bare `GET`", overhead, AtMost(1.3)),
         Target::new("Redis: round trips of a store hit", trips[0].hit, AtMost(1.0)),
