@@ -4,15 +4,13 @@ use std::borrow::Borrow;
 use std::convert::Infallible;
 use std::hash::Hash;
 use std::marker::PhantomData;
-use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 
 use crate::builder::Builder;
 use crate::cache::{Cache, WithoutLoader};
-use crate::engine::{Doubt, Origin};
+use crate::engine::Doubt;
 use crate::error::Error;
-use crate::sync::{Mutex, lock};
 
 /// How often one call starts over. It is bounded because a runtime that is shutting down abandons
 /// every load at once.
@@ -58,16 +56,13 @@ where
     };
     // Every runtime in the process shares a static, so a call may join a load whose runtime then
     // ends. It still has its own arguments, and starts over rather than fail for a stranger's sake.
-    let unspent = Arc::new(Mutex::new(Some(skipped())));
-    let mut retries = 0;
+    let (mut unspent, mut retries) = (Some(skipped()), 0);
     loop {
-        let offered = Arc::clone(&unspent);
-        let origin = Origin::Given(Box::new(move |key, _| {
-            let skipped = lock(&offered).take();
-            load(key, skipped.expect("arguments are offered to one load at a time"))
-        }));
-        match cache.engine.read(key, doubt, origin).await {
-            Err(Error::Abandoned {}) if retries < MOST_RETRIES && lock(&unspent).is_some() => {
+        let read = cache.engine.get_with(key, |key, _| {
+            load(key, unspent.take().expect("a call that has loaded does not start over"))
+        });
+        match read.in_full(doubt).await {
+            Err(Error::Abandoned {}) if retries < MOST_RETRIES && unspent.is_some() => {
                 (doubt, retries) = (Doubt::Unjudged, retries + 1);
             }
             read => return read.map(|reading| reading.value),

@@ -28,15 +28,34 @@ pub(crate) struct Identity {
     pub(crate) urge: Option<Arc<SetOnce<()>>>,
 }
 
-/// The state of a flight. Its flags are set under the key's gate.
+/// Once set, it stays so.
+#[derive(Default)]
+pub(crate) struct Flag(AtomicBool);
+
+impl Flag {
+    #[inline]
+    pub(crate) fn set(&self) {
+        self.0.store(true, Release);
+    }
+
+    #[inline]
+    pub(crate) fn is_set(&self) -> bool {
+        self.0.load(Acquire)
+    }
+}
+
+/// The state of a flight.
 pub(crate) struct Ticket<K> {
     pub(crate) load: Identity,
     pub(crate) is_refresh: bool,
     /// The tags of its value, and of the entry that it replaces. Its lock is the innermost.
     tags: OnceLock<Box<Mutex<Vec<Membership<K>>>>>,
-    awaited: AtomicBool,
-    landed: AtomicBool,
-    seeds_own_key: AtomicBool,
+    pub(crate) is_awaited: Flag,
+    /// Its loader has seeded its key, or has tried to.
+    pub(crate) seeds_own_key: Flag,
+    /// Its value is on its way to the shared store.
+    pub(crate) is_putting: Flag,
+    landed: Flag,
     /// In front of a shared store: set once the flight has copied an old value from there, which
     /// its waiters may prefer to waiting. It holds that value's [`Outcome::good_until`].
     pub(crate) copied: Option<Box<SetOnce<Tick>>>,
@@ -50,40 +69,24 @@ impl<K> Ticket<K> {
             load,
             is_refresh: false,
             tags: OnceLock::new(),
-            awaited: AtomicBool::new(false),
-            landed: AtomicBool::new(false),
-            seeds_own_key: AtomicBool::new(false),
+            is_awaited: Flag::default(),
+            seeds_own_key: Flag::default(),
+            is_putting: Flag::default(),
+            landed: Flag::default(),
             copied,
         }
     }
 
-    #[inline]
-    pub(crate) fn note_waiter(&self) {
-        self.awaited.store(true, Release);
-    }
-
-    pub(crate) fn had_a_waiter(&self) -> bool {
-        self.awaited.load(Acquire)
-    }
-
-    pub(crate) fn note_own_seed(&self) {
-        self.seeds_own_key.store(true, Release);
-    }
-
-    pub(crate) fn seeds_own_key(&self) -> bool {
-        self.seeds_own_key.load(Acquire)
-    }
-
-    /// Claims the right to end the flight, which goes to the first to ask.
+    /// Claims the right to end the flight, which goes to the first to ask. Call under its gate.
     #[inline]
     pub(crate) fn claim_landing(&self) -> bool {
         let is_first = !self.has_landed();
-        self.landed.store(true, Release);
+        self.landed.set();
         is_first
     }
 
     pub(crate) fn has_landed(&self) -> bool {
-        self.landed.load(Acquire)
+        self.landed.is_set()
     }
 
     /// Makes the invalidation of any of these tags beat the flight.
@@ -127,12 +130,12 @@ where
     Ok(Some(dependency))
 }
 
-/// Whether the caller is a loader that one of these flights is waiting for, or runs.
-pub(crate) fn needs_the_caller<'a, K: 'a, V: 'a, E: 'a>(
-    mut flights: impl Iterator<Item = &'a Flight<K, V, E>>,
-) -> bool {
-    LoadId::current()
-        .is_some_and(|caller| flights.any(|flight| flight.state().load.id.needs(caller)))
+/// Those of these flights that wait for the caller, or run it. None, unless it is a loader.
+pub(crate) fn needing_the_caller<'a, K: 'a, V: 'a, E: 'a>(
+    flights: impl Iterator<Item = &'a Flight<K, V, E>>,
+) -> impl Iterator<Item = &'a Flight<K, V, E>> {
+    let needing = |caller| flights.filter(move |flight| flight.state().load.id.needs(caller));
+    LoadId::current().map(needing).into_iter().flatten()
 }
 
 /// How a flight ended.

@@ -17,8 +17,9 @@ pub(crate) fn is_available() -> bool {
 /// Outside a runtime `task` is dropped, just as it is when its runtime ends. Every task has to
 /// clean up after that anyway.
 pub(crate) fn spawn(task: impl Future<Output = ()> + Send + 'static) {
+    // As a thread, since shuttle would drop an unfinished task even in the middle of a lock.
     #[cfg(larder_shuttle)]
-    drop(shuttle::future::spawn(task));
+    drop(shuttle::thread::spawn(|| shuttle::future::block_on(task)));
     #[cfg(not(larder_shuttle))]
     if let Ok(runtime) = tokio::runtime::Handle::try_current() {
         runtime.spawn(task);

@@ -53,11 +53,14 @@ impl<K> LocalCopy<K> {
         Self { version, trust, member, seeded_by: None }
     }
 
-    /// A loader can always read what it has seeded, however long it took to get there.
+    /// A loader, and those that it waits for, can read what it has seeded, however late.
     pub(crate) fn is_trusted(&self, now: Tick, heard_until: Tick) -> bool {
         let Trust { until, rests_on_broadcasts } = self.trust;
         (now < until && (now < heard_until || !rests_on_broadcasts))
-            || (self.seeded_by.is_some() && self.seeded_by == LoadId::current())
+            || self
+                .seeded_by
+                .zip(LoadId::current())
+                .is_some_and(|(seeder, reader)| seeder.needs(reader))
     }
 }
 

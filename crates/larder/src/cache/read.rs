@@ -4,7 +4,7 @@ use std::hash::Hash;
 
 use super::Cache;
 use crate::context::Load;
-use crate::engine::{Doubt, Get, Origin};
+use crate::engine::Doubt;
 use crate::error::Error;
 use crate::reading::Reading;
 
@@ -24,12 +24,12 @@ where
     ///
     /// Those of the load or the sampler. They are not cached. A shared store's never come here.
     #[inline(always)]
-    pub fn get<'a, Q>(&'a self, key: &'a Q) -> impl Future<Output = Result<V, Error<E>>>
+    pub fn get<Q>(&self, key: &Q) -> impl Future<Output = Result<V, Error<E>>>
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        Get::new(&self.engine, key, || Origin::Own)
+        self.engine.get(key)
     }
 
     /// As [`get`](Self::get), and also tells the value's age, state and source.
@@ -52,7 +52,7 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        self.engine.read(key, Doubt::Unseen, Origin::Own).await
+        self.engine.get(key).in_full(Doubt::Unseen).await
     }
 
     /// The values of several keys. A batch loader gets the missing and stale ones in one call, and
@@ -118,18 +118,18 @@ where
     ///
     /// As `get`.
     #[inline(always)]
-    pub fn get_with<'a, Q, F, Fut>(
-        &'a self,
-        key: &'a Q,
+    pub fn get_with<Q, F, Fut>(
+        &self,
+        key: &Q,
         loader: F,
     ) -> impl Future<Output = Result<V, Error<E>>>
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
-        F: FnOnce(K) -> Fut + Send + 'a,
+        F: FnOnce(K) -> Fut + Send,
         Fut: Future<Output = Result<V, E>> + Send + 'static,
     {
-        Get::new(&self.engine, key, || Origin::Given(Box::new(|key, _| Box::pin(loader(key)))))
+        self.engine.get_with(key, |key, _| Box::pin(loader(key)))
     }
 
     /// As [`get_with`](Self::get_with), for a loader that takes a [`Load`].
@@ -138,19 +138,17 @@ where
     ///
     /// As `get`.
     #[inline(always)]
-    pub fn get_with_context<'a, Q, F, Fut>(
-        &'a self,
-        key: &'a Q,
+    pub fn get_with_context<Q, F, Fut>(
+        &self,
+        key: &Q,
         loader: F,
     ) -> impl Future<Output = Result<V, Error<E>>>
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
-        F: FnOnce(K, Load<K, V, E, L>) -> Fut + Send + 'a,
+        F: FnOnce(K, Load<K, V, E, L>) -> Fut + Send,
         Fut: Future<Output = Result<V, E>> + Send + 'static,
     {
-        Get::new(&self.engine, key, || {
-            Origin::Given(Box::new(|key, opener| Box::pin(loader(key, Load::open(opener)))))
-        })
+        self.engine.get_with(key, |key, opener| Box::pin(loader(key, Load::open(opener))))
     }
 }

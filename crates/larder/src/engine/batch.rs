@@ -35,7 +35,7 @@ impl<K: Key, V: Value, E: Fault> Batch<K, V, E> {
         &mut self,
         engine: &Arc<Engine<K, V, E>>,
         key: &K,
-        reader: &mut Reader<'_, K, V, E>,
+        reader: &mut Reader,
     ) -> Step<K, V, E> {
         let (step, begun) = match engine.plan(key, reader, || self.load.clone()) {
             Plan::Step(step) => return step,
@@ -69,7 +69,7 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
         for key in keys.iter().filter(|key| distinct.insert(*key)) {
             match self.glance(key) {
                 Ok(value) => _ = values.insert(key.clone(), value),
-                Err(doubt) => reads.push((key, Reader::new(Origin::Own, doubt))),
+                Err(doubt) => reads.push((key, Reader::new(doubt))),
             }
         }
         let mut failed: Option<Error<E>> = None;
@@ -95,12 +95,12 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
         failed.map_or(Ok(values), Err)
     }
 
-    fn attempt_all(
-        self: &Arc<Self>,
-        reads: &mut [(&K, Reader<'_, K, V, E>)],
-    ) -> Vec<Step<K, V, E>> {
+    fn attempt_all(self: &Arc<Self>, reads: &mut [(&K, Reader)]) -> Vec<Step<K, V, E>> {
         if !matches!(self.config.loader, Some(Loader::Batch(_))) {
-            return reads.iter_mut().map(|(key, reader)| self.attempt::<K>(key, reader)).collect();
+            return reads
+                .iter_mut()
+                .map(|(key, reader)| self.attempt::<K>(key, reader, Origin::Own))
+                .collect();
         }
         let mut batch = Batch::new(self);
         let steps =

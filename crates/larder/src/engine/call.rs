@@ -18,9 +18,9 @@ use crate::flight::Flight;
 use crate::runtime::timeout;
 use crate::stored::Terms;
 
-type Loading<T, E> = BoxFuture<'static, Result<T, E>>;
+pub(super) type Loading<T, E> = BoxFuture<'static, Result<T, E>>;
 type One<K, V, E> = dyn Fn(K, &mut Opener<'_, K, V, E>) -> Loading<V, E> + Send + Sync;
-type Once<'a, K, V, E> = dyn FnOnce(K, &mut Opener<'_, K, V, E>) -> Loading<V, E> + Send + 'a;
+type Given<'a, K, V, E> = dyn FnMut(K, &mut Opener<'_, K, V, E>) -> Loading<V, E> + 'a;
 type Many<K, V, E> =
     dyn Fn(Vec<K>, &mut Opener<'_, K, V, E>) -> Loading<Vec<(K, V)>, E> + Send + Sync;
 
@@ -31,15 +31,14 @@ pub(crate) enum Loader<K, V, E> {
 }
 
 /// Where a read's value is to come from, if it has to be loaded.
-pub(crate) enum Origin<'a, K, V, E> {
+pub(super) enum Origin<'a, K, V, E> {
     /// The cache's own loader.
     Own,
     /// The loader of a `get_with`.
-    Given(Box<Once<'a, K, V, E>>),
+    Given(&'a mut Given<'a, K, V, E>),
 }
 
 impl<K, V, E> Origin<'_, K, V, E> {
-    /// For the first flight that a read begins. A leader never starts over, so it is the last.
     #[inline(always)]
     pub(super) fn take(&mut self) -> Self {
         mem::replace(self, Self::Own)

@@ -64,7 +64,7 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
             return Err(None);
         }
         begun = self.begin(&mut gate, key.to_owned(), self.ticket(self.new_load()), false);
-        begun.flight().state().note_waiter();
+        begun.flight().state().is_awaited.set();
         drop(gate);
         self.count(Count::Misses);
 

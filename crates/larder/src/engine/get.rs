@@ -4,86 +4,119 @@
 //! a call that passes the key and the value in memory, which can double the time of a hit.
 
 use std::borrow::Borrow;
+use std::future::poll_fn;
 use std::hash::Hash;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
-use futures_util::future::{BoxFuture, Either};
-
-use super::call::Origin;
+use super::call::{Loading, Opener, Origin};
 use super::look::Doubt;
-
+use super::read::{Progress, Waiting};
 use super::reader::Answer;
 use super::{Engine, Fault, Key, Value};
 use crate::error::Error;
 
-pub(crate) struct Get<'a, K, V, E, Q: ?Sized, F> {
-    engine: &'a Arc<Engine<K, V, E>>,
-    key: &'a Q,
-    /// Not called for a hit, which therefore allocates nothing.
-    origin: Option<F>,
-    waiting: Option<BoxFuture<'a, Answer<V, E>>>,
+/// The two lifetimes are apart, and `F` has none, so that callers can return it as they could the
+/// future of an `async fn`.
+pub(crate) struct Get<'e, 'k, K, V, E, Q: ?Sized, F> {
+    engine: &'e Arc<Engine<K, V, E>>,
+    key: &'k Q,
+    /// For the first flight that the read begins. A leader never starts over, so it is the last.
+    loader: Option<F>,
+    waiting: Option<Waiting<'e, V, E>>,
 }
 
-/// `origin` is only ever moved and called.
-impl<K, V, E, Q: ?Sized, F> Unpin for Get<'_, K, V, E, Q, F> {}
+type NoLoader<K, V, E> = fn(K, &mut Opener<'_, K, V, E>) -> Loading<V, E>;
 
-impl<'a, K, V, E, Q, F> Get<'a, K, V, E, Q, F>
-where
-    K: Key + Borrow<Q>,
-    V: Value,
-    E: Fault,
-    Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
-    F: FnOnce() -> Origin<'a, K, V, E>,
-{
+/// The loader is only ever moved and called.
+impl<K, V, E, Q: ?Sized, F> Unpin for Get<'_, '_, K, V, E, Q, F> {}
+
+impl<K, V, E> Engine<K, V, E> {
+    /// A read through the cache's own loader.
     #[inline(always)]
-    pub(crate) fn new(engine: &'a Arc<Engine<K, V, E>>, key: &'a Q, origin: F) -> Self {
-        Self { engine, key, origin: Some(origin), waiting: None }
+    pub(crate) fn get<'e, 'k, Q: ?Sized>(
+        self: &'e Arc<Self>,
+        key: &'k Q,
+    ) -> Get<'e, 'k, K, V, E, Q, NoLoader<K, V, E>> {
+        Get { engine: self, key, loader: None, waiting: None }
     }
 
-    #[inline(never)]
-    fn read(&mut self, doubt: Doubt, cx: &mut Context<'_>) -> Slow<V, E> {
-        let origin = self.origin.take().expect("a future is not polled after it has ended");
-        match self.engine.read(self.key, doubt, origin()) {
-            Either::Left(answer) => Poll::Ready(shrink(answer.into_inner())),
-            Either::Right(waiting) => wait(self.waiting.insert(waiting), cx),
-        }
+    #[inline(always)]
+    pub(crate) fn get_with<'e, 'k, Q: ?Sized, F>(
+        self: &'e Arc<Self>,
+        key: &'k Q,
+        loader: F,
+    ) -> Get<'e, 'k, K, V, E, Q, F>
+    where
+        F: FnOnce(K, &mut Opener<'_, K, V, E>) -> Loading<V, E>,
+    {
+        Get { engine: self, key, loader: Some(loader), waiting: None }
     }
 }
 
-/// The error is boxed so that a small value comes back in registers, as that of a hit stays in them.
-type Slow<V, E> = Poll<Result<V, Box<Error<E>>>>;
-
-#[inline(always)]
-fn shrink<V, E>(answer: Answer<V, E>) -> Result<V, Box<Error<E>>> {
-    answer.map(|reading| reading.value).map_err(Box::new)
-}
-
-#[inline(never)]
-fn wait<V, E>(waiting: &mut BoxFuture<'_, Answer<V, E>>, cx: &mut Context<'_>) -> Slow<V, E> {
-    waiting.as_mut().poll(cx).map(shrink)
-}
-
-impl<'a, K, V, E, Q, F> Future for Get<'a, K, V, E, Q, F>
+impl<K, V, E, Q, F> Future for Get<'_, '_, K, V, E, Q, F>
 where
     K: Key + Borrow<Q>,
     V: Value,
     E: Fault,
     Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
-    F: FnOnce() -> Origin<'a, K, V, E>,
+    F: FnOnce(K, &mut Opener<'_, K, V, E>) -> Loading<V, E>,
 {
     type Output = Result<V, Error<E>>;
 
     #[inline(always)]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let slow = match &mut self.waiting {
-            Some(waiting) => wait(waiting, cx),
+        let doubt = match self.waiting {
+            Some(_) => Doubt::Unjudged,
             None => match self.engine.glance(self.key) {
                 Ok(value) => return Poll::Ready(Ok(value)),
-                Err(doubt) => self.read(doubt, cx),
+                Err(doubt) => doubt,
             },
         };
-        slow.map_err(|error| *error)
+        self.poll_value(doubt, cx).map_err(|error| *error)
+    }
+}
+
+impl<K, V, E, Q, F> Get<'_, '_, K, V, E, Q, F>
+where
+    K: Key + Borrow<Q>,
+    V: Value,
+    E: Fault,
+    Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    F: FnOnce(K, &mut Opener<'_, K, V, E>) -> Loading<V, E>,
+{
+    /// The read without its quick look, for a caller that has taken one or wants the value's age.
+    pub(crate) fn in_full(mut self, doubt: Doubt) -> impl Future<Output = Answer<V, E>> {
+        poll_fn(move |cx| self.poll_answer(doubt, cx))
+    }
+
+    /// The error is boxed so that a small value comes back in registers, where a hit leaves it.
+    #[inline(never)]
+    fn poll_value(&mut self, doubt: Doubt, cx: &mut Context<'_>) -> Poll<Result<V, Box<Error<E>>>> {
+        self.poll_answer(doubt, cx).map_ok(|reading| reading.value).map_err(Box::new)
+    }
+
+    /// A reader takes each kind of step at most three times, so this ends.
+    #[inline(always)]
+    fn poll_answer(&mut self, doubt: Doubt, cx: &mut Context<'_>) -> Poll<Answer<V, E>> {
+        loop {
+            let has_loader = self.loader.is_some();
+            let mut given = |key, opener: &mut Opener<'_, K, V, E>| {
+                self.loader.take().expect("a read begins one flight at most")(key, opener)
+            };
+            let origin = if has_loader { Origin::Given(&mut given) } else { Origin::Own };
+            let progress = match &mut self.waiting {
+                None => self.engine.read(self.key, doubt, origin),
+                Some(waiting) => match ready!(waiting.as_mut().poll(cx)) {
+                    Ok(answer) => return Poll::Ready(answer),
+                    Err(reader) => self.engine.read_on(self.key, reader, origin, None),
+                },
+            };
+            match progress {
+                Progress::Answered(answer) => return Poll::Ready(answer),
+                Progress::Waiting(waiting) => self.waiting = Some(waiting),
+            }
+        }
     }
 }

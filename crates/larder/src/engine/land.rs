@@ -29,10 +29,8 @@ pub(crate) struct Arrival<K, V> {
 
 impl<K, V> Arrival<K, V> {
     pub(crate) fn from_store(value: V, terms: Terms<K>, good_until: Tick) -> Self {
-        // A tag that was invalidated while the reply was on its way.
-        let refused = terms.tags.iter().any(|tag| tag.is_struck());
         let loaded = Loaded { value: Some(value), terms, notes: None };
-        Self { loaded, source: Source::Store, refused, good_until, unshared: None }
+        Self { loaded, source: Source::Store, refused: false, good_until, unshared: None }
     }
 }
 
@@ -156,7 +154,7 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
 
         if !is_first || self.tasks.is_closed() {
             failure.dismiss();
-        } else if !flight.state().had_a_waiter() {
+        } else if !flight.state().is_awaited.is_set() {
             failure.report();
         }
         if is_first {
@@ -179,12 +177,18 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
         terms: Terms<K>,
         good_until: Tick,
     ) {
-        flight.state().tie_to(&terms.tags, flight.key());
         let Ok(mut change) = catch::<_, E>(|| self.prepare(flight.key(), value, terms)) else {
             return;
         };
         let gate = self.flights.gate_of(flight);
+        // A refresh leaves a seed or a local insert alone, which may be newer than the store's value.
+        let is_local = |held: &_| {
+            self.standing(held, self.now())
+                .is_some_and(|held| held.trusted && held.version.is_none())
+        };
         if gate.is_current(flight)
+            && !(flight.state().is_refresh
+                && self.entries.peek(flight.key(), is_local) == Some(true))
             && self.apply(flight.key(), &mut change)
             && let Some(copied) = &flight.state().copied
         {

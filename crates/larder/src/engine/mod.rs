@@ -1,8 +1,8 @@
 //! What a cache does, behind its public handle. Start with `get`, and then `read`.
 //!
 //! Lock order: a key's gate (or all gates), then the gate of a refresh request or the entries'
-//! locks, then the register. A key's entry changes only under its gate, except by eviction and expiry. Users'
-//! callbacks and destructors run after the gate is released.
+//! locks, then the register or the graph of waiting loads. A key's entry is stored only under its
+//! gate. Users' callbacks and destructors run after the gate is released.
 
 mod batch;
 mod call;
@@ -31,8 +31,8 @@ use crossbeam_utils::CachePadded;
 use larder_clock::{AtomicTick, Tick, Timeline};
 use larder_fifo::{Eviction, RawCache};
 
-pub(crate) use self::call::{Loader, Opener, Origin};
-pub(crate) use self::get::Get;
+pub(crate) use self::call::{Loader, Opener};
+
 pub(crate) use self::look::Doubt;
 pub(crate) use self::scope::{Keys, Scope};
 pub(crate) use self::tier::{Tier, Write};

@@ -13,9 +13,12 @@ use super::look::{Doubt, Seen, is_hit};
 use super::reader::{Reader, Step, Waiter};
 use super::{Engine, Fault, Key, Value};
 use crate::error::{Error, contain};
-use crate::flight::{Flight, Identity, depend_on, needs_the_caller};
+use crate::flight::{Flight, Identity, depend_on, needing_the_caller};
 use crate::reading::{Reading, Source};
 use crate::stats::Count;
+
+/// A loader that loses its own seed more often than this is taken to be beating itself.
+const LOST_SEEDS: u32 = 8;
 
 /// A read's next step, and the flight that has to be launched before it.
 pub(super) enum Plan<'e, K: Key, V: Value, E: Fault> {
@@ -36,7 +39,7 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
     pub(super) fn plan<Q>(
         self: &Arc<Self>,
         key: &Q,
-        reader: &mut Reader<'_, K, V, E>,
+        reader: &mut Reader,
         new_load: impl FnOnce() -> Identity,
     ) -> Plan<'_, K, V, E>
     where
@@ -68,7 +71,9 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
             _ if matches!(decision, Decision::Serve | Decision::BackOff) => Part::None,
             Some(flight) => Part::Joined(flight.clone()),
             None if !is_hit(decision) && self.would_call_itself(gate.running()) => {
-                return Plan::Step(Step::Answer(Err(Error::Cycle {})));
+                drop(gate);
+                let stale = seen.filter(|_| matches!(decision, Decision::Wait(_)));
+                return Plan::Step(stale.map_or(Step::Answer(Err(Error::Cycle {})), serve));
             }
             None => {
                 let ticket = self.ticket(new_load());
@@ -80,7 +85,7 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
             Part::Joined(flight) | Part::Begun(Begun { flight: Some(flight), .. })
                 if !is_hit(decision) =>
             {
-                flight.state().note_waiter();
+                flight.state().is_awaited.set();
                 !flight.state().has_copied()
             }
             _ => false,
@@ -120,18 +125,16 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
     /// A loader whose flight can no longer be joined would otherwise begin one after another. One
     /// that only lost its seed to a write needs just the next, which seeds the key again.
     fn would_call_itself<'a>(&self, running: impl Iterator<Item = &'a Flight<K, V, E>>) -> bool {
-        needs_the_caller(
-            running.filter(|flight| !(flight.state().seeds_own_key() && self.is_enabled())),
-        )
+        let may_try_again =
+            |flight: &Flight<K, V, E>| flight.state().seeds_own_key.is_set() && self.is_enabled();
+        needing_the_caller(running)
+            .zip(1..)
+            .any(|(flight, tries)| tries > LOST_SEEDS || !may_try_again(flight))
     }
 
     /// Settles the hits that need no gate: those that are tagged, watched or backing off.
     #[inline(never)]
-    fn plan_without_a_flight<Q>(
-        &self,
-        key: &Q,
-        reader: &mut Reader<'_, K, V, E>,
-    ) -> Option<Step<K, V, E>>
+    fn plan_without_a_flight<Q>(&self, key: &Q, reader: &mut Reader) -> Option<Step<K, V, E>>
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
@@ -158,7 +161,7 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
     #[inline(always)]
     fn count_read(
         &self,
-        reader: &mut Reader<'_, K, V, E>,
+        reader: &mut Reader,
         seen: Option<&Seen<V>>,
         decision: Decision,
         has_joined: bool,
@@ -187,7 +190,7 @@ fn serve<K, V, E>(seen: Seen<V>) -> Step<K, V, E> {
 fn version_to_confirm<K, V, E>(
     seen: &Seen<V>,
     running: Option<&Flight<K, V, E>>,
-    reader: &Reader<'_, K, V, E>,
+    reader: &Reader,
 ) -> Option<Version> {
     let is_backing_off = || seen.standing.decide(false) == Decision::BackOff;
     let must_ask = running.map_or_else(is_backing_off, |flight| flight.state().has_copied());

@@ -1,11 +1,11 @@
 //! The one read path: look up, ask the state machine, then return, refresh or load.
 
 use std::borrow::Borrow;
-use std::future::{Ready, ready};
+
 use std::hash::Hash;
 use std::sync::Arc;
 
-use futures_util::future::{BoxFuture, Either};
+use futures_util::future::BoxFuture;
 use larder_store::Version;
 
 use super::call::Origin;
@@ -22,18 +22,25 @@ use crate::reading::Reading;
 use crate::runtime::timeout;
 use crate::sampler::Verdict;
 
-/// Boxed only if it has to wait, which keeps the future of `get` small and a quick miss cheap.
-pub(crate) type Read<'a, V, E> = Either<Ready<Answer<V, E>>, BoxFuture<'a, Answer<V, E>>>;
+/// A read is boxed only if it has to wait, which keeps the future of `get` small and a quick miss
+/// cheap.
+pub(super) enum Progress<'e, V, E> {
+    Answered(Answer<V, E>),
+    Waiting(Waiting<'e, V, E>),
+}
+
+/// Ends in the answer, or in the reader if the read has to be attempted again.
+pub(super) type Waiting<'e, V, E> = BoxFuture<'e, Result<Answer<V, E>, Reader>>;
 
 impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
     /// Everything about a read that [`glance`](Self::glance) left open.
     #[inline]
-    pub(crate) fn read<'a, Q>(
-        self: &'a Arc<Self>,
+    pub(super) fn read<'e, Q>(
+        self: &'e Arc<Self>,
         key: &Q,
         doubt: Doubt,
-        mut origin: Origin<'a, K, V, E>,
-    ) -> Read<'a, V, E>
+        mut origin: Origin<'_, K, V, E>,
+    ) -> Progress<'e, V, E>
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
@@ -41,43 +48,40 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
         let express =
             if doubt == Doubt::Absent { self.express(key, &mut origin) } else { Err(None) };
         match express {
-            Ok(value) => Either::Left(ready(Ok(Reading::loaded(value)))),
-            Err(step) => self.read_on(key, Reader::new(origin, doubt), step),
+            Ok(value) => Progress::Answered(Ok(Reading::loaded(value))),
+            Err(step) => self.read_on(key, Reader::new(doubt), origin, step),
         }
     }
 
     #[inline(never)]
-    fn read_on<'a, Q>(
-        self: &'a Arc<Self>,
+    pub(super) fn read_on<'e, Q>(
+        self: &'e Arc<Self>,
         key: &Q,
-        mut reader: Reader<'a, K, V, E>,
+        mut reader: Reader,
+        origin: Origin<'_, K, V, E>,
         step: Detour<K, V, E>,
-    ) -> Read<'a, V, E>
+    ) -> Progress<'e, V, E>
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        let mut step = match step.map_or_else(|| self.attempt(key, &mut reader), |step| *step) {
-            Step::Answer(answer) => return Either::Left(ready(answer)),
-            step => step,
-        };
-        let key = key.to_owned();
-        Either::Right(Box::pin(async move {
-            // A reader takes each kind of step at most twice, so this ends.
-            loop {
-                if let Some(answer) = self.take_step(&key, &mut reader, step).await {
-                    return answer;
-                }
-                step = self.attempt::<K>(&key, &mut reader);
+        match step.map_or_else(|| self.attempt(key, &mut reader, origin), |step| *step) {
+            Step::Answer(answer) => Progress::Answered(answer),
+            step => {
+                let key = key.to_owned();
+                Progress::Waiting(Box::pin(async move {
+                    self.take_step(&key, &mut reader, step).await.ok_or(reader)
+                }))
             }
-        }))
+        }
     }
 
     /// Plans the read's next step, and launches the flight that it began, if any.
     pub(super) fn attempt<Q>(
         self: &Arc<Self>,
         key: &Q,
-        reader: &mut Reader<'_, K, V, E>,
+        reader: &mut Reader,
+        origin: Origin<'_, K, V, E>,
     ) -> Step<K, V, E>
     where
         K: Borrow<Q>,
@@ -86,10 +90,10 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
         match self.plan(key, reader, || self.new_load()) {
             Plan::Step(step) => step,
             Plan::Refresh(begun, reading) => {
-                begun.launch(reader.origin.take(), Purpose::Background);
+                begun.launch(origin, Purpose::Background);
                 Step::Answer(Ok(reading))
             }
-            Plan::Lead(begun, waiter) => match begun.lead(reader.origin.take()) {
+            Plan::Lead(begun, waiter) => match begun.lead(origin) {
                 (flight, Some(outcome)) => Step::Answer(waiter.conclude(self, &flight, outcome)),
                 (flight, None) => Step::Wait(flight, waiter),
             },
@@ -100,7 +104,7 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
     pub(super) async fn take_step(
         self: &Arc<Self>,
         key: &K,
-        reader: &mut Reader<'_, K, V, E>,
+        reader: &mut Reader,
         step: Step<K, V, E>,
     ) -> Option<Answer<V, E>> {
         reader.doubt = Doubt::Unjudged;
@@ -133,6 +137,14 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
             self.entries.remove_if(key, |held| held.value().serial() == standing.serial)
         {
             self.dispose(entry, RemovalCause::Expired);
+        }
+        // A flight may be bringing the same version back, and a process does not hear itself.
+        if let Some(name) =
+            standing.version.and(self.config.tier.as_ref()).and_then(|tier| tier.name(key))
+            && self.entries.peek(key, |held| held.value().version() != standing.version)
+                != Some(true)
+        {
+            self.drop_copies_named(&name);
         }
         Ok(())
     }

@@ -4,18 +4,16 @@ use larder_clock::Tick;
 use larder_freshness::Decision;
 use larder_store::Version;
 
-use super::call::Origin;
 use super::look::{Doubt, Seen, Standing};
 use crate::cycle::Dependency;
 use crate::error::Error;
 use crate::flight::Flight;
 use crate::reading::Reading;
 
-pub(super) type Answer<V, E> = Result<Reading<V>, Error<E>>;
+pub(crate) type Answer<V, E> = Result<Reading<V>, Error<E>>;
 
 /// What one read remembers between its attempts.
-pub(super) struct Reader<'a, K, V, E> {
-    pub(super) origin: Origin<'a, K, V, E>,
+pub(super) struct Reader {
     pub(super) doubt: Doubt,
     pub(super) is_counted: bool,
     pub(super) may_sample: bool,
@@ -25,11 +23,10 @@ pub(super) struct Reader<'a, K, V, E> {
     pub(super) vouched: Option<bool>,
 }
 
-impl<'a, K, V, E> Reader<'a, K, V, E> {
+impl Reader {
     #[inline]
-    pub(super) fn new(origin: Origin<'a, K, V, E>, doubt: Doubt) -> Self {
+    pub(super) fn new(doubt: Doubt) -> Self {
         Self {
-            origin,
             doubt,
             is_counted: false,
             may_sample: true,

@@ -11,7 +11,7 @@ use super::launch::Job;
 use super::tier::Write;
 use super::{Engine, Fault, Key, Value};
 use crate::error::Error;
-use crate::flight::{Flight, Flights, Outcome, depend_on, needs_the_caller};
+use crate::flight::{Flight, Flights, Outcome, depend_on, needing_the_caller};
 use crate::runtime::timeout;
 
 /// The calls that share one load. It is a flight of its own table, which is current, and can be
@@ -23,7 +23,7 @@ struct Request<K: Key, V: Value, E: Fault> {
 
 impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
     pub(crate) async fn refresh(self: &Arc<Self>, key: K) -> Result<V, Error<E>> {
-        if needs_the_caller(self.flights.gate(&key).running()) {
+        if needing_the_caller(self.flights.gate(&key).running()).next().is_some() {
             return Err(Error::Cycle {});
         }
         let (flight, request) = {
@@ -118,7 +118,7 @@ impl<K: Key, V: Value, E: Fault> Request<K, V, E> {
         let (engine, key) = (&self.engine, self.flight.key());
         let mut ticket = engine.ticket(self.flight.state().load.clone());
         ticket.is_refresh = true;
-        ticket.note_waiter();
+        ticket.is_awaited.set();
 
         let mut gate = engine.flights.gate(key);
         if let Some(earlier) = gate.current().filter(|flight| flight.state().is_refresh) {

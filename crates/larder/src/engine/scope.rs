@@ -128,7 +128,7 @@ impl<K: Key, V: Value, E: Fault> Scope<K, V, E> {
         };
         let (Some(early), mut seeded) = (tags(), Vec::new()) else { return };
         for (key, value) in entries {
-            self.flights[self.only(&key)].iter().for_each(|own| own.state().note_own_seed());
+            self.flights[self.only(&key)].iter().for_each(|own| own.state().seeds_own_key.set());
             if is_beaten {
                 continue;
             }

@@ -36,6 +36,9 @@ pub(crate) trait Tier<K, V, E>: Send + Sync {
         write: Write<K, V>,
     ) -> BoxFuture<'static, Result<(), StoreError>>;
 
+    /// The key as the store knows it, if it can be encoded.
+    fn name(&self, key: &K) -> Option<Vec<u8>>;
+
     /// The terms for a value that stays in this process, and is no older than `read`.
     fn local_copy(&self, key: &K, watch: &Watch<K>, read: Tick) -> LocalCopy<K>;
 
@@ -61,6 +64,7 @@ impl<K, V> Write<K, V> {
     }
 }
 
+#[derive(Clone, Copy)]
 pub(crate) enum Confirmation {
     Same,
     Changed,

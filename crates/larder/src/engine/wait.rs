@@ -22,7 +22,7 @@ impl Waiter {
         mut self,
         engine: &Arc<Engine<K, V, E>>,
         flight: &Flight<K, V, E>,
-        reader: &mut Reader<'_, K, V, E>,
+        reader: &mut Reader,
     ) -> Option<Answer<V, E>> {
         // The load has a timer of its own, but on a runtime that may have stalled.
         let mut give_up = pin!(sleep(engine.longest_flight()));

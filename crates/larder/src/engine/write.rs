@@ -79,7 +79,17 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
     /// Invalidates a local copy that the store no longer has, unless it is already replaced.
     pub(super) fn invalidate_version(&self, key: &K, version: Version) {
         let has_version = |stored: &Stored<K, V>| stored.version() == Some(version);
-        if self.entries.peek(key, |entry| has_version(entry.value())) == Some(true) {
+        // What replaced it may be this process's own put, whose answer will tell if it was not.
+        let is_putting = self
+            .flights
+            .gate(key)
+            .current()
+            .is_some_and(|flight| flight.state().is_putting.is_set());
+        if is_putting {
+            if let Some(entry) = self.entries.remove_if(key, |entry| has_version(entry.value())) {
+                self.dispose(entry, RemovalCause::Replaced);
+            }
+        } else if self.entries.peek(key, |entry| has_version(entry.value())) == Some(true) {
             self.overtake(key, has_version);
         }
     }
@@ -141,6 +151,11 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
     /// Drops every local copy, and keeps those on their way from being stored. Flights stay.
     pub(crate) fn drop_copies(&self) {
         self.purge(&mut self.register.strike_all(Lane::StoreKey), usize::MAX);
+    }
+
+    /// The same for one name in the store.
+    pub(super) fn drop_copies_named(&self, name: &[u8]) {
+        self.purge(&mut self.register.strike(Lane::StoreKey, name), usize::MAX);
     }
 
     /// Tells whether members may be left.

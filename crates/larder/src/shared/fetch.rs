@@ -177,6 +177,7 @@ impl<K: Key, V: Value, E: Fault> Trip<K, V, E> {
         }
         match self.open(errand, &entry, asked) {
             Ok((value, terms)) => {
+                flight.state().tie_to(&terms.tags, flight.key());
                 let deadlines =
                     engine.config.lifetimes.deadlines(terms.life, &engine.config.timeline);
                 let (now, good_until) = (engine.now(), self.vouched_until(&terms, asked));

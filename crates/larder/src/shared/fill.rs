@@ -47,6 +47,8 @@ impl<K: Key, V: Value, E: Fault> Trip<K, V, E> {
     }
 
     /// A lost lease does not stop the load: its callers still need a value, and the put is fenced.
+    /// A flight that a write has beaten gives its lease up, since its loader may be waiting for the
+    /// next flight, which needs it.
     async fn keep_renewing(&self, errands: &[Errand<K, V, E>]) -> std::convert::Infallible {
         let (link, lease_ttl) = (&self.fleet.link, self.fleet.timing.lease_ttl);
         loop {
@@ -54,8 +56,17 @@ impl<K: Key, V: Value, E: Fault> Trip<K, V, E> {
             let renew = |errand| async move {
                 let errand: &Errand<K, V, E> = errand;
                 let Some(lease) = &errand.lease else { return };
-                let renewal = link.store.renew(&link.namespace, &errand.name, lease, lease_ttl);
-                if let Err(error) = self.fleet.call(&self.engine, renewal).await {
+                let (name, flight) = (&errand.name, &errand.flight);
+                let is_wanted = self.engine.flights.gate_of(flight).is_current(flight)
+                    && !flight.state().is_beaten();
+                let call = async {
+                    if is_wanted {
+                        link.store.renew(&link.namespace, name, lease, lease_ttl).await.map(drop)
+                    } else {
+                        link.store.release(&link.namespace, name, lease).await
+                    }
+                };
+                if let Err(error) = self.fleet.call(&self.engine, call).await {
                     report(&self.engine, errand.flight.key(), error);
                 }
             };
@@ -135,6 +146,7 @@ impl<K: Key, V: Value, E: Fault> Trip<K, V, E> {
         let removal = Record::new(Vec::new(), Vec::new(), Duration::ZERO, Duration::ZERO);
         let to_put = record.as_ref().ok().and_then(Option::as_ref).unwrap_or(&removal);
 
+        errand.flight.state().is_putting.set();
         let put = link.store.put(&link.namespace, &errand.name, to_put, self.right(lease));
         let sharing = match (fleet.call(&self.engine, put).await, record) {
             // The lease stays with the errand, which tries to give it back.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use larder_clock::Tick;
-use larder_lock::KeyedLock;
+use larder_lock::{KeyedLock, SingleFlight};
 use larder_store::{Claim, Read, Record, StoreError, Version};
 use tokio::sync::Semaphore;
 
@@ -18,7 +18,7 @@ use crate::error::Error;
 use crate::journal::Lane;
 use crate::lifetime::Life;
 use crate::register::{Membership, Watch};
-use crate::runtime::Post;
+use crate::runtime::{Post, timeout};
 use crate::stats::Count;
 use crate::stored::LocalCopy;
 
@@ -42,6 +42,8 @@ pub(super) struct Fleet<K, V> {
 
     pub(super) write_turns: KeyedLock<Vec<u8>>,
     pub(super) write_slots: Semaphore,
+    /// Each ends with the tick until which a read that begins can take its word.
+    confirmations: SingleFlight<(K, Version), (Confirmation, Tick)>,
 }
 
 impl<K: Key, V: Value> Fleet<K, V> {
@@ -55,6 +57,7 @@ impl<K: Key, V: Value> Fleet<K, V> {
             mender: Post::default(),
             write_turns: KeyedLock::new(),
             write_slots: Semaphore::new(WRITES_AT_ONCE),
+            confirmations: SingleFlight::new(),
         }
     }
 
@@ -92,24 +95,51 @@ impl<K: Key, V: Value> Fleet<K, V> {
         Ok(Record::new(data, tags.to_vec(), until(deadlines.due), until(deadlines.limit)))
     }
 
+    /// Readers share one call. Those who came too late to take its word share the next.
     async fn confirm<E: Fault>(
         self: Arc<Self>,
         engine: Arc<Engine<K, V, E>>,
         key: K,
         version: Version,
     ) -> Confirmation {
-        let Ok(name) = self.format.key(&key) else { return Confirmation::Unknown };
+        let began = engine.now();
+        for is_last in [false, true] {
+            let mut has_asked = false;
+            let ask = async {
+                has_asked = true;
+                let trust = self.credit().if_deaf().counted_from(engine.now());
+                (self.ask_about(&engine, &key, version).await, trust.until)
+            };
+            let sharing = self.confirmations.run((key.clone(), version), ask);
+            // The reader that makes the call may cease to be polled.
+            match timeout(self.link.timeout.saturating_mul(2), sharing).await {
+                Some((Confirmation::Same, good_until))
+                    if began >= good_until && !has_asked && !is_last => {}
+                Some((confirmation, _)) => return confirmation,
+                None => _ = self.confirmations.forget(&(key.clone(), version)),
+            }
+        }
+        Confirmation::Unknown
+    }
+
+    async fn ask_about<E: Fault>(
+        self: &Arc<Self>,
+        engine: &Arc<Engine<K, V, E>>,
+        key: &K,
+        version: Version,
+    ) -> Confirmation {
+        let Ok(name) = self.format.key(key) else { return Confirmation::Unknown };
         let (trust, reads) =
             (self.credit().counted_from(engine.now()), [Read::new(&name, Claim::Never)]);
         let read = self.link.store.get(&self.link.namespace, &reads, self.timing.lease_ttl);
-        match self.call(&engine, read).await.map(|mut replies| replies.pop()?.entry) {
+        match self.call(engine, read).await.map(|mut replies| replies.pop()?.entry) {
             Ok(Some(entry)) if entry.version == version => {
-                engine.entries.update(&key, |stored| stored.confirm(version, trust));
+                engine.entries.update(key, |stored| stored.confirm(version, trust));
                 Confirmation::Same
             }
             Ok(_) => Confirmation::Changed,
             Err(error) => {
-                report(&engine, &key, error);
+                report(engine, key, error);
                 Confirmation::Unknown
             }
         }
@@ -143,6 +173,10 @@ impl<K: Key, V: Value, E: Fault> Tier<K, V, E> for Fleet<K, V> {
     ) -> BoxFuture<'static, Result<(), StoreError>> {
         Arc::clone(&self).start(engine);
         self.begin_write(engine, write)
+    }
+
+    fn name(&self, key: &K) -> Option<Vec<u8>> {
+        self.format.key(key).ok()
     }
 
     fn local_copy(&self, key: &K, watch: &Watch<K>, read: Tick) -> LocalCopy<K> {

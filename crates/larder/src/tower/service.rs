@@ -9,7 +9,7 @@ use tower_service::Service;
 
 use super::{CacheLayer, ResponseFuture};
 use crate::cache::{Cache, WithoutLoader};
-use crate::engine::Origin;
+
 use crate::error::Error;
 use crate::runtime;
 
@@ -52,10 +52,13 @@ where
             Err(doubt) => doubt,
         };
         let inner = if waits_for_another(cache, &key) { self.inner.clone() } else { ready };
-        let origin = Origin::Given(Box::new(|_, _| load(inner, request).boxed()));
+
         let cache = cache.clone();
-        let mut response =
-            async move { Ok(cache.engine.read(&key, doubt, origin).await?.value) }.boxed();
+        let mut response = async move {
+            let read = cache.engine.get_with(&key, |_, _| load(inner, request).boxed());
+            Ok(read.in_full(doubt).await?.value)
+        }
+        .boxed();
 
         // The load begins now, so that the next request finds it even if this future is not polled.
         match runtime::is_available().then(|| response.as_mut().now_or_never()).flatten() {

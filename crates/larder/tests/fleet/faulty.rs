@@ -166,6 +166,10 @@ pub(crate) struct Setup {
 pub(crate) const USUAL: Setup =
     Setup { builder: Cache::pull_through, shared: |shared| shared, broadcasts: true };
 
+/// Asks the store on every read.
+pub(crate) const UNTRUSTING: Setup =
+    Setup { broadcasts: false, shared: |shared| shared.local_ttl(ms(0)), ..USUAL };
+
 impl Setup {
     pub(crate) fn pair(self, load_millis: u64) -> Pair {
         let (store, origin, (errors, log)) =

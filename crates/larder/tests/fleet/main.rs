@@ -6,6 +6,7 @@ mod nesting;
 #[path = "../origin/mod.rs"]
 mod origin;
 mod outages;
+mod refreshes;
 #[cfg(all(feature = "redis", feature = "memcached"))]
 mod servers;
 mod sharing;

@@ -24,13 +24,16 @@ async fn a_nested_batch_that_gets_its_leases_one_by_one_never_queues_behind_its_
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_loader_can_read_its_own_seed_however_long_it_has_run() {
+async fn a_loader_and_its_nested_loads_can_read_its_seed_however_long_it_has_run() {
     let store = Faulty::new(&MemoryStore::new());
     store.faults().has_no_broadcasts = true;
     let loader = |key, load: Load| async move {
-        pass(1_500).await;
-        load.insert_many([(key, 7)]);
-        load.cache().get(&key).await.map_err(|error| error.to_string())
+        if key == 1 {
+            pass(1_500).await;
+            load.insert_many([(1, 7)]);
+            assert_eq!(get(load.cache(), 2).await, 7);
+        }
+        load.cache().get(&1).await.map_err(|error| error.to_string())
     };
     let builder = Cache::pull_through().shared(Shared::new("n", store));
     assert_eq!(get(&builder.build_with_context(loader).unwrap(), 1).await, 7);
@@ -44,4 +47,25 @@ async fn an_overtaken_loader_that_needs_its_own_key_does_not_wait_for_its_own_le
     };
     let builder = Cache::pull_through().shared(Shared::new("n", MemoryStore::new()));
     assert_eq!(get(&builder.build_with_context(loader).unwrap(), 1).await, 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_beaten_load_gives_up_the_lease_that_its_own_nested_load_needs() {
+    for write in ["tag", "local"] {
+        let loader = |key, load: Load| async move {
+            load.tag("t");
+            pass(100).await;
+            load.insert_many([(key, 7)]);
+            load.cache().get(&key).await.map_err(|error| error.to_string())
+        };
+        let builder = Cache::pull_through().shared(Shared::new("n", MemoryStore::new()));
+        let cache = builder.build_with_context(loader).unwrap();
+        let beaten = tokio::time::timeout(ms(3_000), spawn_get(&cache, 1));
+        pass(10).await;
+        match write {
+            "tag" => cache.invalidate_tag("t").await.unwrap(),
+            _ => _ = cache.invalidate_local(&1),
+        }
+        assert_eq!(beaten.await.unwrap().unwrap().unwrap(), 7, "{write}");
+    }
 }

@@ -238,10 +238,15 @@ async fn a_map_in_a_key_makes_one_entry_whatever_its_order(server: Server) {
 }
 
 async fn a_cancelled_invalidation_still_happens(server: Server) {
-    let [a, b] = server.pair("n", &Origin::default(), Cache::pull_through);
+    let (origin, proxy) = (Origin::default(), Proxy::start(&server.address()));
+    let [b, _] = server.pair("n", &origin, Cache::pull_through);
+    let shared = server.through(&proxy.address(), "n").store_timeout(ms(10_000));
+    let a = origin.behind(Cache::pull_through().shared(shared));
     b.insert(1, 7).await.unwrap();
+    proxy.hold_replies();
     assert!(a.invalidate(&1).now_or_never().is_none());
     drop(a);
+    proxy.restore();
     eventually("it happened", async || get(&b, 1).await == 0).await;
 }
 

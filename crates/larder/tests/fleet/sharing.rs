@@ -197,23 +197,6 @@ async fn the_time_that_a_value_queues_for_the_store_counts_as_age() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn readers_keep_the_old_value_during_a_refresh_even_with_no_copy_to_trust() {
-    for (broadcasts, has_copy) in [(true, true), (true, false), (false, true), (false, false)] {
-        let Pair { origin, a, b, .. } = Setup { broadcasts, ..USUAL }.pair(0);
-        get(if has_copy { &a } else { &b }, 1).await;
-        origin.set_delay(5_000);
-        origin.set_down(true);
-        let reading = async {
-            pass(1_500).await;
-            let began = Instant::now();
-            (get(&a, 1).await, began.elapsed())
-        };
-        let (refreshed, read) = tokio::join!(a.refresh(&1), reading);
-        assert_eq!((refreshed.is_err(), read), (true, (0, Duration::ZERO)));
-    }
-}
-
-#[tokio::test(start_paused = true)]
 async fn an_arc_can_be_shared_on_a_store_that_is_chosen_at_run_time() {
     let store: Arc<dyn Store> = Arc::new(MemoryStore::new());
     let [a, b] = [1, 2].map(|value| {

@@ -1,10 +1,14 @@
 //! A read that joins a flight while the store's reply is on its way back.
 
+use std::sync::Mutex;
+use std::sync::mpsc;
+
+use futures_util::FutureExt;
+use larder::Shared;
+use larder::store::MemoryStore;
+
 use crate::faulty::*;
 use crate::origin::*;
-
-const UNTRUSTING: Setup =
-    Setup { broadcasts: false, shared: |shared| shared.local_ttl(ms(0)), ..USUAL };
 
 #[tokio::test(start_paused = true)]
 async fn a_stale_entry_that_was_read_before_a_write_answers_no_read_after_it() {
@@ -48,4 +52,31 @@ async fn a_slow_put_answers_those_who_joined_the_load_but_none_who_came_after_it
         origin.set(1, 1);
         assert_eq!((get(&a, 1).await, joiner.await.unwrap().unwrap()), (1, 0));
     }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_tag_that_is_invalidated_between_the_reply_and_the_landing_beats_the_flight() {
+    let (store, origin) = (MemoryStore::new(), Origin::default());
+    let member = |builder: larder::Builder<_, _, _>| {
+        origin.behind_then(
+            builder.shared(Shared::new("n", store.clone()).store_timeout(ms(60_000))),
+            |_, _, load| load.tag("t"),
+        )
+    };
+    get(&member(Cache::pull_through()), 1).await;
+    // The weigher runs in that gap, and holds the first flight there.
+    let ((arrive, arrived), (release, released)) = (mpsc::channel(), mpsc::channel::<()>());
+    let released = Mutex::new(released);
+    let cache = member(Cache::pull_through().max_weight(9, move |_, _| {
+        arrive.send(()).unwrap();
+        tokio::task::block_in_place(|| released.lock().unwrap().recv().map_or(1, |()| 1))
+    }));
+    let _early = spawn_get(&cache, 1);
+    arrived.recv().unwrap();
+    origin.set(1, 1);
+    cache.invalidate_tag("t").await.unwrap();
+    let mut late = Box::pin(get(&cache, 1));
+    assert_eq!(late.as_mut().now_or_never(), None);
+    drop(release);
+    assert_eq!(late.await, 1);
 }

@@ -138,3 +138,32 @@ async fn a_loader_whose_seed_of_its_own_key_lost_to_a_write_loads_it_again() {
     cache.invalidate_local(&1);
     assert_eq!(overtaken.await.unwrap().unwrap(), 7);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_loader_that_beats_its_own_seed_does_not_call_itself_for_ever() {
+    let loader = |key, load: Load| async move {
+        pass(100).await;
+        load.cache().clear_local();
+        load.insert_many([(key, 7)]);
+        load.cache().get(&key).await.or(Ok(0))
+    };
+    let (cache, began) =
+        (Cache::pull_through().build_with_context(loader).unwrap(), Instant::now());
+    assert_eq!((get(&cache, 1).await, cache.loads_in_flight(), began.elapsed()), (0, 0, ms(900)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_overtaken_refresh_still_reads_the_stale_value_of_its_own_key() {
+    let loader = |key, load: Load| async move {
+        pass(100).await;
+        load.cache().get(&key).await.map(|value| value + 1).map_err(|error| error.to_string())
+    };
+    let builder = Cache::stale_while_revalidate().ttl(ms(1_000)).wait_before_stale(ms(500));
+    let cache = builder.build_with_context(loader).unwrap();
+    cache.insert_local(1, 7);
+    pass(1_500).await;
+    let waiting = spawn_get(&cache, 1);
+    pass(10).await;
+    cache.invalidate_local_if(|_, _| false);
+    assert_eq!(waiting.await.unwrap().unwrap(), 8);
+}

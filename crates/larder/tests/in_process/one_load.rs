@@ -180,3 +180,22 @@ async fn reads_that_borrow_can_be_spawned_streamed_and_made_before_they_are_awai
     });
     assert_eq!(task.await.unwrap(), [1, 2, 4, 5, 1, 2]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_wrapper_can_return_the_future_of_a_read() {
+    type Read = Result<u32, larder::Error<String>>;
+    fn own(cache: &Cache, key: &u32) -> impl Future<Output = Read> + Send {
+        cache.get(key)
+    }
+    fn given<F, Fut>(cache: &Cache, key: &u32, loader: F) -> impl Future<Output = Read> + Send
+    where
+        F: FnOnce(u32) -> Fut + Send,
+        Fut: Future<Output = Result<u32, String>> + Send + 'static,
+    {
+        cache.get_with(key, loader)
+    }
+    let origin = Origin::taking(10);
+    let cache = origin.behind(Cache::pull_through());
+    let (first, second) = tokio::join!(given(&cache, &1, |key| origin.load(key)), own(&cache, &1));
+    assert_eq!((first.unwrap(), second.unwrap(), origin.loads()), (0, 0, 1));
+}
