@@ -11,12 +11,16 @@ use std::sync::Arc;
 /// assert_eq!(error.to_string(), "the store is unavailable: connection refused");
 /// ```
 #[derive(Clone, Debug)]
-pub struct StoreError {
+pub struct StoreError(Arc<Details>);
+
+/// Behind one pointer, since every read's result has room for this error and is moved with it.
+#[derive(Clone, Debug)]
+struct Details {
     kind: StoreErrorKind,
-    cause: Arc<str>,
+    cause: String,
     /// A connection broke under operations that were not sent again, and another may work.
     #[cfg(feature = "__remote")]
-    pub(crate) is_interruption: bool,
+    is_interruption: bool,
 }
 
 /// The class of a [`StoreError`].
@@ -40,23 +44,35 @@ pub enum StoreErrorKind {
 impl StoreError {
     /// An error of `kind`. The text of `cause` is shown to people, so it must hold no secret.
     pub fn new(kind: StoreErrorKind, cause: impl fmt::Display) -> Self {
-        Self {
+        Self(Arc::new(Details {
             kind,
-            cause: cause.to_string().into(),
+            cause: cause.to_string(),
             #[cfg(feature = "__remote")]
             is_interruption: false,
-        }
+        }))
     }
 
     /// The class of this error.
     pub fn kind(&self) -> StoreErrorKind {
-        self.kind
+        self.0.kind
+    }
+}
+
+#[cfg(feature = "__remote")]
+impl StoreError {
+    pub(crate) fn is_interruption(&self) -> bool {
+        self.0.is_interruption
+    }
+
+    pub(crate) fn into_interruption(mut self) -> Self {
+        Arc::make_mut(&mut self.0).is_interruption = true;
+        self
     }
 }
 
 impl fmt::Display for StoreError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let class = match self.kind {
+        let class = match self.kind() {
             StoreErrorKind::Config => "bad store configuration",
             StoreErrorKind::Unavailable => "the store is unavailable",
             StoreErrorKind::Timeout => "the store timed out",
@@ -64,7 +80,7 @@ impl fmt::Display for StoreError {
             StoreErrorKind::Data => "bad data",
             StoreErrorKind::TooLarge => "too large to share",
         };
-        write!(f, "{class}: {}", self.cause)
+        write!(f, "{class}: {}", self.0.cause)
     }
 }
 

@@ -70,7 +70,7 @@ pub(super) async fn get(
         }
         let (generation, mut sights) = match look(server, namespace, &pending, lease_ttl).await {
             // What was sent may yet arrive, and must not then restore a lease that a write ended.
-            Err(error) if error.is_interruption && mem::take(&mut may_start_again) => {
+            Err(error) if error.is_interruption() && mem::take(&mut may_start_again) => {
                 for read in &mut pending {
                     read.abandoned = Some(mem::replace(&mut read.token, rand::random()));
                 }

@@ -189,9 +189,8 @@ pub(super) async fn run<const N: usize>(
 }
 
 /// Marks the error of a connection that broke under operations that may have taken effect.
-pub fn interrupted(mut error: StoreError) -> StoreError {
-    error.is_interruption = true;
-    error
+pub fn interrupted(error: StoreError) -> StoreError {
+    error.into_interruption()
 }
 
 /// Takes a step, and once more if it is interrupted. It must draw its random numbers each time.
@@ -199,7 +198,7 @@ pub(super) async fn afresh<T, F: Future<Output = Result<T, StoreError>>>(
     step: impl Fn() -> F,
 ) -> Result<T, StoreError> {
     match step().await {
-        Err(error) if error.is_interruption => step().await,
+        Err(error) if error.is_interruption() => step().await,
         outcome => outcome,
     }
 }
