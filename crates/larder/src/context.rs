@@ -1,6 +1,5 @@
 use std::fmt;
 use std::hash::Hash;
-
 use std::sync::Arc;
 use std::time::Duration;
 

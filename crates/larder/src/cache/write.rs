@@ -8,7 +8,6 @@ use larder_store::StoreError;
 use super::Cache;
 use crate::builder::ConfigError;
 use crate::engine::Write;
-
 use crate::options::InsertOptions;
 
 /// Writing. Once a write has returned, no later read sees what an earlier load read.

@@ -32,7 +32,6 @@ use larder_clock::{AtomicTick, Tick, Timeline};
 use larder_fifo::{Eviction, RawCache};
 
 pub(crate) use self::call::{Loader, Opener};
-
 pub(crate) use self::look::Doubt;
 pub(crate) use self::scope::{Keys, Scope};
 pub(crate) use self::tier::{Tier, Write};

@@ -1,7 +1,6 @@
 //! The one read path: look up, ask the state machine, then return, refresh or load.
 
 use std::borrow::Borrow;
-
 use std::hash::Hash;
 use std::sync::Arc;
 
@@ -128,8 +127,10 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
         if verdict.ok_or_else(|| self.timeout())?? == Verdict::Keep {
             return Ok(());
         }
-        if let (Some(tier), Some(version)) = (self.config.tier.clone(), standing.version)
-            && let Err(error) = tier.write(self, Write::Discard(key.clone(), version)).await
+        let shared = self.config.tier.as_ref().zip(standing.version);
+        if let Some((tier, version)) = shared
+            && let Err(error) =
+                Arc::clone(tier).write(self, Write::Discard(key.clone(), version)).await
         {
             self.config.reporter.report(key, &Error::Store(error));
         }
@@ -139,10 +140,9 @@ impl<K: Key, V: Value, E: Fault> Engine<K, V, E> {
             self.dispose(entry, RemovalCause::Expired);
         }
         // A flight may be bringing the same version back, and a process does not hear itself.
-        if let Some(name) =
-            standing.version.and(self.config.tier.as_ref()).and_then(|tier| tier.name(key))
-            && self.entries.peek(key, |held| held.value().version() != standing.version)
-                != Some(true)
+        if let Some((tier, version)) = shared
+            && let Some(name) = tier.name(key)
+            && self.entries.peek(key, |held| held.value().version() != Some(version)) != Some(true)
         {
             self.drop_copies_named(&name);
         }

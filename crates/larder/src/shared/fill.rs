@@ -9,9 +9,9 @@ use larder_store::{Lease, Put, PutOutcome, Record, StoreError, StoreErrorKind, V
 use super::debts::Debt;
 use super::fetch::{Errand, Trip};
 use super::fleet::{WRITES_AT_ONCE, report};
-
 use crate::engine::{Arrival, Call, Fault, Key, Loaded, Value};
 use crate::error::Error;
+use crate::flight::Flight;
 use crate::runtime::sleep;
 use crate::stats::Count;
 
@@ -46,6 +46,10 @@ impl<K: Key, V: Value, E: Fault> Trip<K, V, E> {
         stream::iter(deliveries).for_each_concurrent(WRITES_AT_ONCE, |delivery| delivery).await;
     }
 
+    fn is_current(&self, flight: &Flight<K, V, E>) -> bool {
+        self.engine.flights.gate_of(flight).is_current(flight)
+    }
+
     /// A lost lease does not stop the load: its callers still need a value, and the put is fenced.
     /// A flight that a write has beaten gives its lease up, since its loader may be waiting for the
     /// next flight, which needs it.
@@ -57,8 +61,7 @@ impl<K: Key, V: Value, E: Fault> Trip<K, V, E> {
                 let errand: &Errand<K, V, E> = errand;
                 let Some(lease) = &errand.lease else { return };
                 let (name, flight) = (&errand.name, &errand.flight);
-                let is_wanted = self.engine.flights.gate_of(flight).is_current(flight)
-                    && !flight.state().is_beaten();
+                let is_wanted = self.is_current(flight) && !flight.state().is_beaten();
                 let call = async {
                     if is_wanted {
                         link.store.renew(&link.namespace, name, lease, lease_ttl).await.map(drop)
@@ -104,7 +107,7 @@ impl<K: Key, V: Value, E: Fault> Trip<K, V, E> {
             }
         };
         // An overtaken refresh lands nothing, and a read may have copied the old value meanwhile.
-        if self.is_refresh && !engine.flights.gate_of(&errand.flight).is_current(&errand.flight) {
+        if self.is_refresh && !self.is_current(&errand.flight) {
             engine.invalidate(key);
         }
         loaded.terms.copy = Some(errand.copy(&watch, version, credit.counted_from(asked)));

@@ -12,7 +12,6 @@ use tokio::sync::SetOnce;
 use super::fleet::Fleet;
 use super::link::Link;
 use crate::engine::{Engine, Fault, Key, Value};
-
 use crate::runtime::{Post, Tenure, timeout};
 use crate::stored::Trust;
 

@@ -12,7 +12,6 @@ use super::fill::too_large_for_the_store;
 use super::fleet::{Fleet, enrol};
 use crate::engine::{Engine, Fault, Key, Value, Write};
 use crate::error::{Error, catch};
-
 use crate::options::InsertOptions;
 use crate::runtime;
 use crate::stats::Count;

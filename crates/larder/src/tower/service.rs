@@ -9,7 +9,6 @@ use tower_service::Service;
 
 use super::{CacheLayer, ResponseFuture};
 use crate::cache::{Cache, WithoutLoader};
-
 use crate::error::Error;
 use crate::runtime;
 

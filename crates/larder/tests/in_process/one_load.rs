@@ -2,9 +2,8 @@
 
 use std::hash::{Hash, Hasher};
 
-use futures_util::FutureExt;
 use futures_util::future::join_all;
-use futures_util::{StreamExt, stream};
+use futures_util::{FutureExt, StreamExt, stream};
 use larder::Error;
 use tokio::time::{Instant, timeout};
 
