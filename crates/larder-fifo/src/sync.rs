@@ -24,10 +24,6 @@ mod imp {
     pub(crate) use std::thread_local;
 
     pub(crate) use try_lock::TryLock;
-
-    pub(crate) fn hasher() -> ahash::RandomState {
-        ahash::RandomState::new()
-    }
 }
 
 #[cfg(larder_shuttle)]
@@ -36,11 +32,6 @@ mod imp {
     pub(crate) use shuttle::sync::{Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
     pub(crate) use shuttle::thread::yield_now;
     pub(crate) use shuttle::thread_local;
-
-    /// Fixed, so that a schedule replays.
-    pub(crate) fn hasher() -> ahash::RandomState {
-        ahash::RandomState::with_seeds(1, 2, 3, 4)
-    }
 
     pub(crate) struct TryLock<T>(Mutex<T>);
 

@@ -2,19 +2,20 @@ use std::hash::Hash;
 
 use hashbrown::HashTable;
 
-use crate::sync;
-
 const SHARDS: usize = if cfg!(larder_shuttle) { 2 } else { 32 };
 
 /// Spreads keys over independent parts, so that distinct keys seldom meet on a mutex.
 pub(crate) struct Shards<T> {
-    hasher: ahash::RandomState,
+    hasher: larder_random::RandomState,
     parts: Box<[T; SHARDS]>,
 }
 
 impl<T> Shards<T> {
     pub(crate) fn new(mut part: impl FnMut() -> T) -> Self {
-        Self { hasher: sync::hasher(), parts: Box::new(std::array::from_fn(|_| part())) }
+        Self {
+            hasher: larder_random::RandomState::new(),
+            parts: Box::new(std::array::from_fn(|_| part())),
+        }
     }
 
     #[inline]

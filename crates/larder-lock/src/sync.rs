@@ -11,12 +11,3 @@ pub(crate) use shuttle::sync::{Mutex, MutexGuard};
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
-
-/// Randomly keyed, unless a schedule has to replay.
-pub(crate) fn hasher() -> ahash::RandomState {
-    if cfg!(larder_shuttle) {
-        ahash::RandomState::with_seeds(1, 2, 3, 4)
-    } else {
-        ahash::RandomState::new()
-    }
-}

@@ -38,7 +38,7 @@ impl Leases {
 
     /// Issues the key's lease, displacing any holder.
     pub(crate) fn take(&mut self, key: &[u8], ttl: Duration) -> Lease {
-        let lease = Lease(rand::random::<[u8; 16]>().to_vec());
+        let lease = Lease(larder_random::token().get().to_be_bytes().to_vec());
         let since = Instant::now();
         let holder = Holder { lease: lease.clone(), since, ttl, barred_tags: HashSet::new() };
         self.holders.insert(key.to_vec(), holder);

@@ -125,7 +125,7 @@ impl Store for MemoryStore {
             if !shelf.leases.admit(key, put, &record.tags) {
                 return PutOutcome::Refused;
             }
-            let version = Version(rand::random());
+            let version = Version(larder_random::token().get());
             let stored = Stored { record: record.clone(), version, at: Instant::now() };
             shelf.entries.insert(key.to_vec(), stored);
             if put.is_broadcast() {

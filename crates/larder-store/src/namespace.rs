@@ -34,7 +34,7 @@ impl Namespace {
     pub fn new(name: impl Into<String>) -> Self {
         Self {
             name: name.into().into(),
-            member: rand::random(),
+            member: larder_random::token().get(),
             gap_cause: Arc::default(),
             #[cfg(feature = "__remote")]
             last_generation: Arc::default(),

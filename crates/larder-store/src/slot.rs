@@ -83,7 +83,12 @@ impl Slot {
 
 impl SlotEntry {
     pub(crate) fn new(record: &Record, nonces: Vec<u64>) -> Self {
-        Self { version: rand::random(), stored_at: Duration::ZERO, record: record.clone(), nonces }
+        Self {
+            version: larder_random::token(),
+            stored_at: Duration::ZERO,
+            record: record.clone(),
+            nonces,
+        }
     }
 
     fn decode(mut fields: Fields<'_>, version: NonZeroU64, written_at: Duration) -> Option<Self> {

@@ -10,7 +10,6 @@ use crossbeam_utils::CachePadded;
 use futures_util::future::BoxFuture;
 
 use crate::error::{Error, catch};
-use crate::runtime;
 use crate::runtime::sync::thread_local;
 
 /// A sampler's answer.
@@ -56,7 +55,7 @@ impl<K, V, E> Sampler<K, V, E> {
         !SAMPLING.with(Cell::get)
             && match self.rate {
                 Rate::Every(n) => (self.hits.fetch_add(1, Ordering::Relaxed) + 1).is_multiple_of(n),
-                Rate::Probability(p) => runtime::random() < p,
+                Rate::Probability(p) => larder_random::fraction() < p,
             }
     }
 

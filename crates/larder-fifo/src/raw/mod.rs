@@ -15,7 +15,7 @@ use crate::place::{KeyHash, Place, SHARDS};
 use crate::queues::Queue;
 use crate::removed::Removed;
 use crate::shard::{Shard, Shards};
-use crate::sync::{self, AtomicU64, Mutex, MutexGuard, unpoisoned};
+use crate::sync::{AtomicU64, Mutex, MutexGuard, unpoisoned};
 
 /// A bounded concurrent map with a deadline and a weight for each entry, to build caches on.
 ///
@@ -33,7 +33,7 @@ use crate::sync::{self, AtomicU64, Mutex, MutexGuard, unpoisoned};
 /// assert_eq!(cache.read("b", |entry| entry.value().len()), Some(7));
 /// ```
 pub struct RawCache<K, V> {
-    hasher: ahash::RandomState,
+    hasher: larder_random::RandomState,
     eviction: Eviction,
     shards: Shards<K, V>,
     ledger: Box<CachePadded<Mutex<Ledger>>>,
@@ -46,7 +46,7 @@ impl<K: Hash + Eq, V> RawCache<K, V> {
     pub fn new(eviction: Eviction, capacity: usize, max_weight: u64) -> Self {
         let ledger = Mutex::new(Ledger::new(eviction, capacity, max_weight));
         Self {
-            hasher: sync::hasher(),
+            hasher: larder_random::RandomState::new(),
             eviction,
             shards: Shards::new(),
             ledger: Box::new(ledger.into()),

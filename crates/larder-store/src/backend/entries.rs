@@ -78,7 +78,7 @@ impl<B: Backend> Entries<B> {
         for tag in &record.tags {
             let _lock = self.new_tags.lock().await;
             let found = self.nonce(name, tag).await?;
-            let nonce = found.unwrap_or_else(rand::random);
+            let nonce = found.unwrap_or_else(|| larder_random::token().get());
             if found.is_none() {
                 self.backend
                     .set(name, &tag_key(tag), tag_record::encode(nonce), Some(life))

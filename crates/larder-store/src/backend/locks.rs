@@ -136,7 +136,7 @@ fn time_in(bytes: &[u8]) -> Option<u64> {
 }
 
 pub(super) fn new_lease(ttl: Duration) -> Lease {
-    Lease(encode(&[rand::random(), now(), deadline(ttl)]))
+    Lease(encode(&[larder_random::token().get(), now(), deadline(ttl)]))
 }
 
 /// Whether a lease that was never renewed blocks nobody any longer.

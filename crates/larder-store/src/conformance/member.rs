@@ -19,7 +19,7 @@ pub(super) struct Member<'a> {
 
 impl<'a> Member<'a> {
     pub(super) fn of_new_name(store: &'a dyn Store, other: &'a dyn Store) -> Self {
-        let name = format!("conformance-{:016x}", rand::random::<u64>());
+        let name = format!("conformance-{:016x}", larder_random::token());
         Self { store, namespace: Namespace::new(name), other }
     }
 

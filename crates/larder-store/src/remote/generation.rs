@@ -35,7 +35,7 @@ pub(super) struct Generation {
 
 impl Generation {
     pub(super) fn random() -> Self {
-        Self { id: rand::random(), trimmed: 0, log: Vec::new() }
+        Self { id: larder_random::token().get(), trimmed: 0, log: Vec::new() }
     }
 
     pub(super) fn decode(bytes: &[u8]) -> Option<Self> {

@@ -4,11 +4,12 @@
 //! finds nothing. That settles a hit, a cold miss and a wait on another's load. Tags take one more
 //! round trip to check, and a claim on a slot that exists takes one more to swap it.
 
-use std::collections::HashSet;
 use std::mem;
 use std::num::NonZeroU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
+
+use larder_random::HashSet;
 
 use super::dispatch::{check, run_each};
 use super::generation::Generation;
@@ -85,7 +86,7 @@ impl<'a> Reading<'a> {
         let keys = reads.iter().map(|read| Key {
             read: *read,
             slot_key: keys::slot(namespace, read.key),
-            token: rand::random(),
+            token: larder_random::token(),
             interrupted: None,
             may_hold: false,
             result: None,
@@ -255,7 +256,7 @@ impl Key<'_> {
     fn fail(&mut self, error: StoreError) {
         if error.is_interruption() && self.interrupted.is_none() {
             // What was sent may yet arrive, and must not then restore a lease that a write ended.
-            self.interrupted = Some(mem::replace(&mut self.token, rand::random()));
+            self.interrupted = Some(mem::replace(&mut self.token, larder_random::token()));
         } else {
             self.may_hold &= error.kind() != StoreErrorKind::Rejected;
             self.result = Some(Err(error));

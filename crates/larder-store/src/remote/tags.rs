@@ -1,5 +1,6 @@
-use std::collections::{HashMap, HashSet};
 use std::time::Duration;
+
+use larder_random::{HashMap, HashSet};
 
 use super::dispatch::run_each;
 use super::keys;
@@ -63,7 +64,7 @@ async fn try_to_establish(
     let ttl = record.keep_for.saturating_add(MARGIN).min(tag_record::LONGEST_LIFE);
     let keys: Vec<_> = record.tags.iter().map(|tag| keys::tag(namespace, tag)).collect();
     for _ in 0..ATTEMPTS {
-        let mut nonces: Vec<u64> = keys.iter().map(|_| rand::random()).collect();
+        let mut nonces: Vec<u64> = keys.iter().map(|_| larder_random::token().get()).collect();
         let offer = |nonce| Payload::unstamped(tag_record::encode(nonce), ttl);
         let ops: Vec<_> = keys
             .iter()

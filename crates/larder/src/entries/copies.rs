@@ -123,7 +123,7 @@ pub(crate) struct Copies<K> {
     trust_in_outage: Duration,
     /// When each of the last periods ended.
     ends: Mutex<VecDeque<(Period, Tick)>>,
-    hasher: ahash::RandomState,
+    hasher: larder_random::RandomState,
     names: Box<[Mutex<HashTable<Named<K>>>; SHARDS]>,
 }
 
@@ -142,7 +142,7 @@ impl<K> Copies<K> {
             store_is_down: AtomicBool::new(false),
             trust_in_outage,
             ends: Mutex::default(),
-            hasher: ahash::RandomState::new(),
+            hasher: larder_random::RandomState::new(),
             names: Box::default(),
         })
     }

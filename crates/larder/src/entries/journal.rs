@@ -29,7 +29,7 @@ pub(crate) enum Lane {
 /// With no [`Watch`] open it records nothing, holds nothing, and takes no lock.
 #[derive(Default)]
 pub(crate) struct Journal {
-    hasher: ahash::RandomState,
+    hasher: larder_random::RandomState,
     watches: AtomicUsize,
     /// The number of the latest write, and of the latest when the lanes were last emptied.
     latest: AtomicU64,

@@ -6,7 +6,6 @@ use larder_clock::{Tick, Timeline};
 use larder_freshness::{Backoff, Policy};
 
 use super::schedule::Schedule;
-use crate::runtime;
 
 /// The settings that say how entries age.
 pub(crate) struct Ageing {
@@ -100,7 +99,7 @@ impl Lifetimes {
     pub(crate) fn begin(&self, now: Tick, own_ttl: Option<Duration>) -> Life {
         let mut ttl = own_ttl.unwrap_or(self.ageing.ttl);
         if self.ageing.ttl_jitter > 0.0 && ttl != Duration::MAX {
-            ttl -= share_of(ttl, self.ageing.ttl_jitter * runtime::random());
+            ttl -= share_of(ttl, self.ageing.ttl_jitter * larder_random::fraction());
         }
         Life { born: now, ttl }
     }
@@ -129,6 +128,6 @@ impl Lifetimes {
 
     /// How long to leave the origin alone after this many failures in a row.
     pub(super) fn pause_after(&self, failures: u32) -> Duration {
-        self.ageing.backoff.pause(failures, (runtime::random() * 256.0) as u8)
+        self.ageing.backoff.pause(failures, (larder_random::fraction() * 256.0) as u8)
     }
 }

@@ -9,8 +9,8 @@ use std::mem;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
 
-use ahash::RandomState;
 use hashbrown::HashTable;
+use larder_random::RandomState;
 
 use super::journal::{Journal, Lane, Watch};
 use crate::runtime::sync::{AtomicBool, Mutex, lock};

@@ -7,12 +7,9 @@ mod task_slot;
 mod tasks;
 mod timer;
 
-use std::cell::RefCell;
 use std::num::NonZeroU64;
 
 use ahash::RandomState;
-use rand::rngs::SmallRng;
-use rand::{RngExt, SeedableRng};
 use tokio::runtime::Handle;
 
 pub(crate) use self::blocking::{LastRuntime, block_on};
@@ -63,14 +60,4 @@ impl Current {
             runtime.spawn(task);
         }
     }
-}
-
-/// A number from 0 up to 1, for jitter and sampling.
-#[inline]
-pub(crate) fn random() -> f64 {
-    thread_local! {
-        static RNG: RefCell<SmallRng> =
-            RefCell::new(SmallRng::seed_from_u64(RandomState::new().hash_one(())));
-    }
-    RNG.with_borrow_mut(|rng| rng.random())
 }

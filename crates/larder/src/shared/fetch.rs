@@ -19,7 +19,7 @@ use crate::error::Error;
 use crate::flights::{Flight, Kind};
 use crate::loads::Job;
 use crate::reading::Source;
-use crate::runtime::{self, sleep};
+use crate::runtime::sleep;
 use crate::table::Landing;
 
 /// How a process waits for another's load.
@@ -78,7 +78,7 @@ pub(super) async fn fetch<K: Key, V: Value, E: LoadError>(
                 break;
             }
             let poll_every = polling.poll_every.min(Duration::from_secs(u32::MAX.into()));
-            sleep(poll_every.mul_f64(0.75 + runtime::random() / 2.0).min(patience)).await;
+            sleep(poll_every.mul_f64(0.75 + larder_random::fraction() / 2.0).min(patience)).await;
         }
         if wanted.is_empty() {
             break;

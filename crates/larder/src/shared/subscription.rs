@@ -99,7 +99,8 @@ impl<K> Subscription<K> {
     }
 
     pub(super) fn live(&self, until: Option<Instant>, now: Tick) {
-        let left = until.map(|until| until.saturating_duration_since(Instant::now()));
+        let present = tokio::time::Instant::now().into_std();
+        let left = until.map(|until| until.saturating_duration_since(present));
         self.copies.hear(Some(left.map_or(Tick::NEVER, |left| now.plus(left))), now);
         let _ = self.has_tried.set(());
     }

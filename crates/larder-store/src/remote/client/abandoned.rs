@@ -1,6 +1,7 @@
-use std::collections::HashMap;
 use std::num::NonZeroU64;
 use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use larder_random::HashMap;
 
 use crate::read::Lease;
 use crate::remote::grant::Grant;

@@ -138,7 +138,7 @@ impl Calls {
 
     /// Reads a name that no key is encoded as, and another each time, to try each server in turn.
     pub(super) async fn read_nothing(&self) {
-        let name = format!("?{}", rand::random::<u16>());
+        let name = format!("?{}", larder_random::token().get() as u16);
         let reads = [Read::new(name.as_bytes(), Claim::Never)];
         let _ = self.attempt(self.store.get(&self.namespace, &reads, self.timeout)).await;
     }

@@ -3,9 +3,7 @@
 //! Only a clear can make up for them, and that also empties the healthy nodes. So it is put off until
 //! it can reach a node that needs it, and meanwhile a Bloom filter keeps these keys from being read.
 
-use std::collections::HashMap;
-
-use ahash::RandomState;
+use larder_random::{HashMap, RandomState};
 
 /// A megabyte.
 const BITS: usize = 1 << 23;
@@ -23,7 +21,7 @@ pub(super) struct Overflow {
 impl Default for Overflow {
     fn default() -> Self {
         let filter = vec![0; BITS / 64];
-        Self { hasher: RandomState::new(), filter, bits_set: 0, samples: HashMap::new() }
+        Self { hasher: RandomState::new(), filter, bits_set: 0, samples: HashMap::default() }
     }
 }
 

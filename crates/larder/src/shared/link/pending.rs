@@ -1,8 +1,9 @@
 //! The writes that did not reach the store, kept as invalidations until they do.
 
-use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use larder_random::HashMap;
 
 use super::overflow::Overflow;
 

@@ -8,7 +8,6 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use larder_lock::{KeyGuard, KeyedLock};
 use larder_store::StoreError;
-use rand::seq::SliceRandom;
 
 use super::calls::Calls;
 use super::health::{Availability, Health};
@@ -178,7 +177,7 @@ impl Recovery {
         self.pending.owe_clear_if_due(|key| self.calls.is_down_for(key));
         // Some of a store's servers may be up, so nothing waits behind the same others for ever.
         let mut owed = self.pending.list();
-        owed.shuffle(&mut rand::rng());
+        larder_random::shuffle(&mut owed);
         for window in owed.chunks(self.calls.most_writes()) {
             let retries: Vec<_> = window.iter().map(|owed| self.retry(owed)).collect();
             let errors: Vec<_> = join_all(retries).await.into_iter().flatten().collect();
