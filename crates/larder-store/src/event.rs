@@ -26,4 +26,10 @@ pub enum Event {
     Tag(String),
     /// The namespace was cleared, or a message was not understood.
     Clear,
+    /// A server was replaced by another, or has restarted, so the writes that it acknowledged last
+    /// may be lost. Calls that begin from now on go to its successor. The cache sends its recent
+    /// writes again, as invalidations.
+    ///
+    /// It may come during a gap, and says nothing of the subscription.
+    Failover,
 }
