@@ -8,8 +8,8 @@ use std::io::Write;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
+use larder_lease::{Answer, Change, Item, Op, Payload, host_time};
 use larder_store::StoreErrorKind;
-use larder_store::remote::{Answer, Change, Item, Op, Payload, host_time};
 
 use crate::address::Address;
 use crate::connection::Connection;

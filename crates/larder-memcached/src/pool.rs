@@ -1,6 +1,6 @@
 use std::sync::{Arc, Mutex, PoisonError};
 
-use larder_store::remote::{Answer, Op, host_time, interrupted};
+use larder_lease::{Answer, Op, host_time, interrupted};
 use larder_store::{StoreError, StoreErrorKind};
 use tokio::runtime::{Handle, Id};
 

@@ -2,7 +2,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use futures_util::future::try_join_all;
-use larder_store::remote::{Answer, Op, Server};
+use larder_lease::{Answer, Op, Server};
 use larder_store::{Events, Namespace, StoreError};
 
 use crate::options::MemcachedOptions;
@@ -92,6 +92,8 @@ impl MemcachedStore {
         (0..self.pools.len()).max_by_key(|index| self.pools[*index].address.bid(key)).unwrap_or(0)
     }
 }
+
+larder_lease::impl_store!(MemcachedStore);
 
 #[doc(hidden)]
 impl Server for MemcachedStore {

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use futures_util::future::{join, join_all};
+use larder_lease::{Change, Op, Payload, Server};
 use larder_memcached::MemcachedStore;
-use larder_store::remote::{Change, Op, Payload, Server};
 use larder_store::{
     Claim, Entry, Namespace, Put, PutOutcome, Read, Record, Reply, Store, StoreError,
     StoreErrorKind, conformance,

@@ -1,6 +1,6 @@
 //! The messages by which members tell each other of writes, in version 1 of the format.
 
-use larder_store::{Event, Namespace, remote};
+use larder_store::{Event, Namespace};
 
 const VERSION: u8 = 1;
 const KEY: u8 = b'k';
@@ -9,7 +9,7 @@ const CLEAR: u8 = b'c';
 
 /// Pub/sub ignores the database, so the channel has to name it.
 pub(crate) fn channel(namespace: &Namespace, database: i64) -> String {
-    format!("{}db{database}", remote::prefix(namespace))
+    format!("{}db{database}", larder_lease::prefix(namespace))
 }
 
 pub(crate) fn encode(member: u64, event: &Event) -> Vec<u8> {

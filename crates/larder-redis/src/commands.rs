@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use larder_store::remote::{Answer, Change, Item, Op};
+use larder_lease::{Answer, Change, Item, Op};
 use redis::{Cmd, FromRedisValue, RedisError, RedisResult, Value};
 
 use crate::broadcast;

@@ -12,8 +12,8 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::select;
+use larder_lease::{Op, interrupted};
 use larder_store::StoreError;
-use larder_store::remote::{Op, interrupted};
 use redis::{Cmd, RedisResult, Value};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::{Arc, PoisonError, RwLock};
 
 use futures_util::future::join_all;
-use larder_store::remote::{Answer, Broadcast, Change, Op};
+use larder_lease::{Answer, Broadcast, Change, Op};
 use larder_store::{StoreError, StoreErrorKind};
 use redis::{ConnectionInfo, RedisError};
 

@@ -1,7 +1,7 @@
 use std::fmt;
 use std::sync::{Arc, Mutex};
 
-use larder_store::remote::{Answer, Op, Server};
+use larder_lease::{Answer, Op, Server};
 use larder_store::{Events, Namespace, StoreError};
 use redis::Client;
 use redis::cluster::ClusterClient;
@@ -155,6 +155,8 @@ impl RedisStore {
         self.0.routers.get(|| Router::new(&self.0.topology, &self.0.dialer, &self.0.directory))
     }
 }
+
+larder_lease::impl_store!(RedisStore);
 
 #[doc(hidden)]
 impl Server for RedisStore {

@@ -10,21 +10,18 @@ mod memory;
 mod names;
 mod namespace;
 mod read;
-#[cfg(feature = "__remote")]
-#[doc(hidden)]
-pub mod remote;
-mod slot;
+mod state;
 mod store;
-mod tag_record;
 mod write;
 
 pub use async_trait::async_trait;
+pub use larder_slot::{Entry, Record, Version};
 
 pub use crate::backend::{Backend, LockingBackend, LockingStore, PlainStore};
 pub use crate::error::{StoreError, StoreErrorKind};
 pub use crate::event::{Event, Events};
 pub use crate::memory::MemoryStore;
 pub use crate::namespace::Namespace;
-pub use crate::read::{Claim, Entry, Lease, Read, Reply, Version};
-pub use crate::store::Store;
-pub use crate::write::{Put, PutOutcome, Record};
+pub use crate::read::{Claim, Lease, Read, Reply};
+pub use crate::store::{Part, Store};
+pub use crate::write::{Put, PutOutcome};

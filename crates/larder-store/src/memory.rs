@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use futures_util::{StreamExt, stream};
+use larder_slot::{Entry, Record, Version};
 use tokio::sync::broadcast::{self, error::RecvError};
 use tokio::time::Instant;
 
@@ -13,9 +14,9 @@ use crate::event::{Event, Events};
 use crate::leases::Leases;
 use crate::names::{Names, Sweep};
 use crate::namespace::Namespace;
-use crate::read::{Entry, Lease, Read, Reply, Version};
+use crate::read::{Lease, Read, Reply};
 use crate::store::Store;
-use crate::write::{Put, PutOutcome, Record};
+use crate::write::{Put, PutOutcome};
 
 /// How many broadcasts a subscriber may fall behind before it sees a gap.
 const BACKLOG: usize = 1024;

@@ -1,10 +1,7 @@
-#[cfg(feature = "__remote")]
-use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use crate::error::StoreError;
-#[cfg(feature = "__remote")]
-use crate::remote::Client;
+use crate::state::States;
 
 /// One cache's place in a store: the name that it shares with its peers, and its own identity
 /// among them.
@@ -21,12 +18,7 @@ pub struct Namespace {
     name: Arc<str>,
     member: u64,
     gap_cause: Arc<Mutex<Option<StoreError>>>,
-    /// The generation that this member last saw, or zero. It is a guess that saves a round trip,
-    /// and is checked on every use.
-    #[cfg(feature = "__remote")]
-    pub(crate) last_generation: Arc<AtomicU64>,
-    #[cfg(feature = "__remote")]
-    client: Option<Arc<Client>>,
+    states: Arc<States>,
 }
 
 impl Namespace {
@@ -36,10 +28,7 @@ impl Namespace {
             name: name.into().into(),
             member: larder_random::token().get(),
             gap_cause: Arc::default(),
-            #[cfg(feature = "__remote")]
-            last_generation: Arc::default(),
-            #[cfg(feature = "__remote")]
-            client: None,
+            states: Arc::default(),
         }
     }
 
@@ -51,6 +40,23 @@ impl Namespace {
     /// A random number by which a store keeps a member from hearing its own broadcasts.
     pub fn member(&self) -> u64 {
         self.member
+    }
+
+    /// What a store remembers for this member between calls. There is one `T` for the namespace
+    /// and all its clones, made on first use. Give it a type of your own.
+    ///
+    /// ```
+    /// use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+    ///
+    /// #[derive(Default)]
+    /// struct Calls(AtomicU32);
+    ///
+    /// let users = larder_store::Namespace::new("users");
+    /// users.clone().state::<Calls>().0.fetch_add(1, Relaxed);
+    /// assert_eq!(users.state::<Calls>().0.load(Relaxed), 1);
+    /// ```
+    pub fn state<T: Default + Send + Sync + 'static>(&self) -> &T {
+        self.states.get()
     }
 
     /// Says why this member's subscription is down, or with `None` that it no longer is. A store
@@ -72,18 +78,5 @@ impl Namespace {
     /// What was last given to [`set_gap_cause`](Self::set_gap_cause), here or on a clone.
     pub fn gap_cause(&self) -> Option<StoreError> {
         self.gap_cause.lock().unwrap_or_else(PoisonError::into_inner).clone()
-    }
-}
-
-#[cfg(feature = "__remote")]
-impl Namespace {
-    /// Makes this the namespace of a cache, which looks after `client` in the background.
-    #[doc(hidden)]
-    pub fn with_client(self, client: Arc<Client>) -> Self {
-        Self { client: Some(client), ..self }
-    }
-
-    pub(crate) fn client(&self) -> Option<&Client> {
-        self.client.as_deref()
     }
 }

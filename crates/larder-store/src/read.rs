@@ -1,4 +1,4 @@
-use std::time::Duration;
+use larder_slot::{Entry, Version};
 
 /// One key of a [`Store::get`](crate::Store::get).
 #[derive(Clone, Copy, Debug)]
@@ -35,7 +35,7 @@ pub enum Claim {
 
 impl Claim {
     /// Whether a read takes the lease. `fresh` is the entry's version, unless it is missing or due.
-    pub(crate) fn takes(self, fresh: Option<Version>, held: bool) -> bool {
+    pub fn takes(self, fresh: Option<Version>, held: bool) -> bool {
         match self {
             Self::Never => false,
             Self::IfDue => !held && fresh.is_none(),
@@ -61,37 +61,6 @@ impl Reply {
         Self { entry, lease }
     }
 }
-
-/// A stored [`Record`](crate::Record), as a read finds it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Entry {
-    /// The record's bytes.
-    pub data: Vec<u8>,
-    /// The record's tags.
-    pub tags: Vec<String>,
-    /// The time since it was stored, rounded up if at all.
-    pub age: Duration,
-    /// Which write of the key this is.
-    pub version: Version,
-}
-
-impl Entry {
-    /// An entry with these parts.
-    pub fn new(data: Vec<u8>, tags: Vec<String>, age: Duration, version: Version) -> Self {
-        Self { data, tags, age, version }
-    }
-
-    /// What a read returns when it finds bytes that are not an entry.
-    pub fn unreadable() -> Self {
-        Self::new(Vec::new(), Vec::new(), Duration::ZERO, Version(0))
-    }
-}
-
-/// Tells one write of a key from every other, across restarts of the store too. Taking, renewing
-/// or releasing a lease does not change it. Versions have no order.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Version(pub u64);
 
 /// The right to store one key's next value. Only the store that issued it reads its bytes: a
 /// random token, and whatever else the store captured with it.

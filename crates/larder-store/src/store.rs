@@ -2,12 +2,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use larder_slot::{Record, Version};
 
 use crate::error::StoreError;
 use crate::event::Events;
 use crate::namespace::Namespace;
-use crate::read::{Lease, Read, Reply, Version};
-use crate::write::{Put, PutOutcome, Record};
+use crate::read::{Lease, Read, Reply};
+use crate::write::{Put, PutOutcome};
 
 /// A place where the caches of several processes keep entries, and agree on who loads them.
 ///
@@ -124,22 +125,33 @@ pub trait Store: Send + Sync + 'static {
         None
     }
 
-    /// The node that holds `key`, or with `None` the name's generation, if this store times its
-    /// own calls and keeps each node's health. Not public API.
-    #[doc(hidden)]
-    fn __node(&self, _: &Namespace, _key: Option<&[u8]>) -> Option<u64> {
-        None
-    }
-
-    /// The node that holds the record of `tag`, on the same terms. Not public API.
-    #[doc(hidden)]
-    fn __node_of_tag(&self, _: &Namespace, _tag: &str) -> Option<u64> {
+    /// A number for the server that holds `part`, if this store has several that fail apart. It
+    /// must be quick, and answer for every part or for none.
+    ///
+    /// With `None`, the default, the store is one server, and the cache times each call as a
+    /// whole. A store that answers has to time its requests to each server itself, as those for
+    /// Redis and memcached do. Forward it if your store wraps one of them and waits for nothing else.
+    fn server_of(&self, namespace: &Namespace, part: Part<'_>) -> Option<u64> {
+        let _ = (namespace, part);
         None
     }
 
     /// Tries each node that is down. Not public API.
     #[doc(hidden)]
     async fn __probe(&self, _: &Namespace) {}
+}
+
+/// A part of a namespace, for [`Store::server_of`].
+///
+/// Every store must place every variant, so the list is closed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Part<'a> {
+    /// What every call needs, such as the record of the last clear.
+    Name,
+    /// A key's entry and lease.
+    Key(&'a [u8]),
+    /// What keeps the entries with a tag valid.
+    Tag(&'a str),
 }
 
 /// For a store that is chosen at run time.
@@ -217,12 +229,8 @@ impl Store for Arc<dyn Store> {
         (**self).subscribe(namespace)
     }
 
-    fn __node(&self, namespace: &Namespace, key: Option<&[u8]>) -> Option<u64> {
-        (**self).__node(namespace, key)
-    }
-
-    fn __node_of_tag(&self, namespace: &Namespace, tag: &str) -> Option<u64> {
-        (**self).__node_of_tag(namespace, tag)
+    fn server_of(&self, namespace: &Namespace, part: Part<'_>) -> Option<u64> {
+        (**self).server_of(namespace, part)
     }
 
     async fn __probe(&self, namespace: &Namespace) {

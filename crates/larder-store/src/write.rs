@@ -1,43 +1,6 @@
-use std::time::Duration;
+use larder_slot::Version;
 
-use crate::read::{Lease, Version};
-
-/// What a cache asks a store to keep. `Duration::MAX` means never.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Record {
-    /// The bytes, which the store does not interpret.
-    pub data: Vec<u8>,
-    /// The tags by which it can be invalidated. Any text is a valid tag.
-    pub tags: Vec<String>,
-    /// The age from which [`Claim::IfDue`](crate::Claim::IfDue) takes the lease.
-    pub due_after: Duration,
-    /// The age from which no read returns it.
-    pub keep_for: Duration,
-    /// What a store may keep in place of `data`, if that is over its size limit.
-    pub substitute: Option<Vec<u8>>,
-}
-
-impl Record {
-    /// A record with these parts.
-    pub fn new(data: Vec<u8>, tags: Vec<String>, due_after: Duration, keep_for: Duration) -> Self {
-        Self { data, tags, due_after, keep_for, substitute: None }
-    }
-
-    /// Offers a few bytes to keep, with the same tags and times, if `data` is too large. They give
-    /// the key a version, by which a cache can tell that its own copy of the value is still good.
-    ///
-    /// ```
-    /// use std::time::Duration;
-    ///
-    /// let record = larder_store::Record::new(vec![0; 2 << 20], vec![], Duration::MAX, Duration::MAX);
-    /// assert_eq!(record.with_substitute(b"large".to_vec()).substitute.unwrap(), b"large");
-    /// ```
-    #[must_use]
-    pub fn with_substitute(self, substitute: Vec<u8>) -> Self {
-        Self { substitute: Some(substitute), ..self }
-    }
-}
+use crate::read::Lease;
 
 /// By what right a [`Store::put`](crate::Store::put) writes.
 ///
@@ -53,14 +16,16 @@ pub enum Put<'a> {
 }
 
 impl<'a> Put<'a> {
-    pub(crate) fn lease(self) -> Option<&'a Lease> {
+    /// The lease that the put needs, unless it is an insert.
+    pub fn lease(self) -> Option<&'a Lease> {
         match self {
             Self::Insert => None,
             Self::Load(lease) | Self::Refresh(lease) => Some(lease),
         }
     }
 
-    pub(crate) fn is_broadcast(self) -> bool {
+    /// Whether the other members are told of the put.
+    pub fn is_broadcast(self) -> bool {
         !matches!(self, Self::Load(_))
     }
 }
@@ -78,7 +43,7 @@ pub enum PutOutcome {
     /// The record is over the store's size limit. The put took effect as a removal: the older
     /// entry and the lease are gone, and it was broadcast if a stored record would have been.
     TooLarge,
-    /// The record is over the store's size limit, and its [`substitute`](Record::substitute) was
+    /// The record is over the store's size limit, and its [`substitute`](crate::Record::substitute) was
     /// stored with this version.
     Substituted(Version),
     /// As `Refused`, but no write is known to have come first: so many tags were invalidated under

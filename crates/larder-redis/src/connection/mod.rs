@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use futures_util::future::join_all;
-use larder_store::remote::Op;
+use larder_lease::Op;
 use redis::{Cmd, ConnectionInfo, Pipeline, RedisResult, Value};
 
 use self::liveness::{Failure, Liveness};

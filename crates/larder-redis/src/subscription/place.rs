@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use larder_store::{Namespace, StoreError, remote};
+use larder_store::{Namespace, StoreError};
 
 use crate::broadcast;
 use crate::cluster::{Masters, first_to_answer, shuffled};
@@ -50,7 +50,7 @@ async fn ask_if_sharded(
     masters: &Masters,
     namespace: &Namespace,
 ) -> Result<(Arc<Node>, bool), StoreError> {
-    let prefix = remote::prefix(namespace);
+    let prefix = larder_lease::prefix(namespace);
     let mut unused = (0..64).map(|number| format!("{prefix}probe{number}"));
     let mut command = redis::Cmd::new();
     match unused.find(|name| !Arc::ptr_eq(masters.owner(name), node)) {

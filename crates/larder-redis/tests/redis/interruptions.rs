@@ -1,10 +1,10 @@
 //! Connections that break after the server has acted, and before its reply is back.
 
 use futures_util::future::join;
+use larder_lease::{Change, Op, Payload, Server};
 use larder_redis::RedisStore;
 use larder_redis::redis::Client;
 use larder_redis::redis::cluster::ClusterClient;
-use larder_store::remote::{Change, Op, Payload, Server};
 use larder_store::{Put, Store};
 use larder_test_servers::{Cluster, Proxy, Redis};
 

@@ -8,8 +8,8 @@ use std::{io, thread};
 
 use futures_util::FutureExt;
 use futures_util::future::join_all;
+use larder_lease::{Answer, Client, Op, Server};
 use larder_redis::RedisStore;
-use larder_store::remote::{Answer, Client, Op, Server};
 use larder_store::{Claim, Event, Namespace, Read, Store, StoreErrorKind};
 use larder_test_servers::{Cluster, Redis, RedisOptions};
 use tokio::time::sleep;
@@ -33,7 +33,8 @@ async fn a_failed_node_costs_only_its_own_keys(fail: fn(&mut Redis), mend: fn(&m
     let options = RedisOptions::new().line("cluster-require-full-coverage no");
     let mut cluster = Cluster::start_with(options);
     let client = Arc::new(Client { timeout: Some(Duration::from_secs(1)), ..Client::default() });
-    let name = Namespace::new("users").with_client(Arc::clone(&client));
+    let name = Namespace::new("users");
+    client.attach(&name);
     let cache = Cache { store: RedisStore::connect(cluster.url()).await.unwrap(), name };
     let keys: Vec<_> = (0..30).map(|key| key.to_string()).collect();
     join_all(keys.iter().map(|key| cache.insert(key, &[]))).await;

@@ -2,14 +2,12 @@
 
 use std::time::Duration;
 
+use larder_slot::{Entry, Record, Slot, SlotEntry, Version, host_time, tag_record};
 use tokio::sync::Mutex;
 
 use super::traits::Backend;
 use crate::error::{StoreError, StoreErrorKind};
-use crate::read::{Entry, Version};
-use crate::slot::{Slot, SlotEntry, host_time};
-use crate::tag_record;
-use crate::write::{PutOutcome, Record};
+use crate::write::PutOutcome;
 
 pub(super) const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 

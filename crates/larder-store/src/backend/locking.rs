@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use futures_util::future::try_join_all;
+use larder_slot::{Record, Slot, Version};
 
 use super::claims::{Claims, OpenClaims, give_back};
 use super::entries::{Entries, entry_key};
@@ -11,10 +12,9 @@ use super::locks::{Locks, new_lease};
 use super::traits::LockingBackend;
 use crate::error::StoreError;
 use crate::namespace::Namespace;
-use crate::read::{Claim, Lease, Read, Reply, Version};
-use crate::slot::Slot;
+use crate::read::{Claim, Lease, Read, Reply};
 use crate::store::Store;
-use crate::write::{Put, PutOutcome, Record};
+use crate::write::{Put, PutOutcome};
 
 /// How long an insert that is cut short can block its key.
 const INSERT_LEASE: Duration = Duration::from_secs(1);

@@ -7,11 +7,12 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use larder_slot::{Fields, PREAMBLE, host_time, micros};
+
 use super::entries::{DAY, expiry};
 use super::traits::LockingBackend;
 use crate::error::StoreError;
 use crate::read::Lease;
-use crate::slot::{Fields, PREAMBLE, host_time, micros};
 
 /// The leases of one name. A [`Lease`] is the bytes of its lock.
 pub(super) struct Locks<'a, B> {

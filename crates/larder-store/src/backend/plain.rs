@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use futures_util::future::try_join_all;
+use larder_slot::{Record, Version};
 use tokio::sync::{Mutex, MutexGuard, RwLock, RwLockReadGuard};
 
 use super::entries::{Entries, Found};
@@ -13,9 +14,9 @@ use crate::error::StoreError;
 use crate::leases::Leases;
 use crate::names::Names;
 use crate::namespace::Namespace;
-use crate::read::{Lease, Read, Reply, Version};
+use crate::read::{Lease, Read, Reply};
 use crate::store::Store;
-use crate::write::{Put, PutOutcome, Record};
+use crate::write::{Put, PutOutcome};
 
 const KEY_LOCKS: usize = 256;
 

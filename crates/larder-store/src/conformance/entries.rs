@@ -3,8 +3,8 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
-use super::member::{BRIEF, LONG, Member, SLACK, awkward_texts, due, fresh, tagged};
-use crate::{Claim, Put, PutOutcome, Read, Record, Reply};
+use super::member::{BRIEF, LONG, Member, SLACK, awkward_texts, due, fresh, lasting, tagged};
+use crate::{Claim, Put, PutOutcome, Read, Reply};
 
 pub(super) async fn a_read_returns_what_was_stored(me: Member<'_>) {
     assert_eq!(me.read(b"k", Claim::Never).await, Reply::default(), "a key never written");
@@ -30,8 +30,8 @@ pub(super) async fn each_write_has_its_own_version(me: Member<'_>) {
 
 pub(super) async fn an_entry_ages_then_falls_due_then_goes(me: Member<'_>) {
     let start = Instant::now();
-    me.insert(b"due", &Record { due_after: BRIEF, ..fresh(b"v") }).await;
-    me.insert(b"gone", &Record { keep_for: BRIEF, ..fresh(b"v") }).await;
+    me.insert(b"due", &lasting(BRIEF, LONG, fresh(b"v"))).await;
+    me.insert(b"gone", &lasting(LONG, BRIEF, fresh(b"v"))).await;
     let on_time = !me.takes(b"due", Claim::IfDue).await && me.entry(b"gone").await.is_some();
     assert!(on_time || start.elapsed() >= BRIEF - SLACK, "an entry fell due or went early");
 
@@ -49,12 +49,12 @@ pub(super) async fn an_entry_ages_then_falls_due_then_goes(me: Member<'_>) {
 pub(super) async fn any_lifetime_is_kept(me: Member<'_>) {
     let days = [30, 31, 90, 36_500, 1 << 40].map(|days| Duration::from_secs(days * 86_400));
     for life in days.into_iter().chain([Duration::from_secs(u64::MAX), Duration::MAX]) {
-        me.insert(b"k", &Record { due_after: life, keep_for: life, ..tagged(b"v", &["t"]) }).await;
+        me.insert(b"k", &lasting(life, life, tagged(b"v", &["t"]))).await;
         let reply = me.read(b"k", Claim::IfDue).await;
         assert!(reply.entry.is_some(), "an entry kept for {life:?} is gone");
         assert!(reply.lease.is_none(), "an entry due after {life:?} is due");
     }
-    me.insert(b"k", &Record { keep_for: Duration::from_nanos(1), ..fresh(b"v") }).await;
+    me.insert(b"k", &lasting(LONG, Duration::from_nanos(1), fresh(b"v"))).await;
     sleep(SLACK).await;
     assert_eq!(me.entry(b"k").await, None, "an entry kept for a nanosecond");
 }
@@ -62,7 +62,7 @@ pub(super) async fn any_lifetime_is_kept(me: Member<'_>) {
 pub(super) async fn a_record_kept_for_no_time_removes_the_entry_and_the_lease(me: Member<'_>) {
     me.insert(b"k", &fresh(b"old")).await;
     let lease = me.lease(b"k", LONG).await;
-    let nothing = Record { keep_for: Duration::ZERO, ..fresh(b"new") };
+    let nothing = lasting(LONG, Duration::ZERO, fresh(b"new"));
     assert!(me.load(b"k", &nothing, &lease).await, "the holder was refused");
     assert_eq!(me.entry(b"k").await, None);
     assert!(me.takes(b"k", Claim::IfDue).await, "the lease is still held");

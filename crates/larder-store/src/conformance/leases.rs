@@ -2,8 +2,8 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
-use super::member::{BRIEF, LONG, Member, SLACK, due, fresh};
-use crate::{Claim, Put, PutOutcome, Record};
+use super::member::{BRIEF, LONG, Member, SLACK, due, fresh, lasting};
+use crate::{Claim, Put, PutOutcome};
 
 pub(super) async fn each_claim_takes_the_lease_when_it_should(me: Member<'_>) {
     let states = [("missing", None), ("due", Some(due(b"v"))), ("fresh", Some(fresh(b"v")))];
@@ -93,7 +93,7 @@ pub(super) async fn a_lease_lapses_unless_it_is_renewed(me: Member<'_>) {
 }
 
 pub(super) async fn a_lease_outlasts_the_entry_and_does_not_prolong_it(me: Member<'_>) {
-    me.insert(b"k", &Record { keep_for: BRIEF, ..due(b"v") }).await;
+    me.insert(b"k", &lasting(Duration::ZERO, BRIEF, fresh(b"v"))).await;
     let lease = me.lease(b"k", LONG).await;
     sleep(BRIEF + SLACK).await;
     assert_eq!(me.entry(b"k").await, None, "a leased entry past its `keep_for`");

@@ -111,7 +111,11 @@ pub(super) fn fresh(data: &[u8]) -> Record {
 }
 
 pub(super) fn due(data: &[u8]) -> Record {
-    Record { due_after: Duration::ZERO, ..fresh(data) }
+    lasting(Duration::ZERO, LONG, fresh(data))
+}
+
+pub(super) fn lasting(due_after: Duration, keep_for: Duration, record: Record) -> Record {
+    Record::new(record.data, record.tags, due_after, keep_for)
 }
 
 pub(super) fn tagged(data: &[u8], tags: &[&str]) -> Record {

@@ -9,8 +9,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use larder_store::remote::{Client, unless_silent};
-use larder_store::{Claim, Namespace, Read, Store, StoreError, StoreErrorKind};
+use larder_lease::{Client, unless_silent};
+use larder_store::{Claim, Namespace, Part, Read, Store, StoreError, StoreErrorKind};
 
 use super::health::Availability;
 use crate::runtime::sleep;
@@ -32,12 +32,13 @@ pub(super) struct Calls {
 impl Calls {
     pub(super) fn new(store: Arc<dyn Store>, name: String, timeout: Duration) -> Self {
         let namespace = Namespace::new(name);
-        let has_nodes = store.__node(&namespace, None).is_some();
+        let has_nodes = store.server_of(&namespace, Part::Name).is_some();
         let client =
             Arc::new(Client { timeout: has_nodes.then_some(timeout), ..Client::default() });
+        client.attach(&namespace);
         Self {
             store,
-            namespace: namespace.with_client(Arc::clone(&client)),
+            namespace,
             client,
             timeout,
             has_nodes,
@@ -70,7 +71,7 @@ impl Calls {
     /// The node of `key`, if it is down and the store as a whole is not.
     pub(super) fn dead_node_of(&self, key: &[u8]) -> Option<u64> {
         let is_dead = self.outage_at(Some(key)).is_some() && self.outage_at(None).is_none();
-        self.store.__node(&self.namespace, Some(key)).filter(|_| is_dead)
+        self.store.server_of(&self.namespace, Part::Key(key)).filter(|_| is_dead)
     }
 
     pub(super) fn availability(&self) -> (Availability, Option<StoreError>) {
@@ -87,7 +88,9 @@ impl Calls {
 
     /// Why the node of `key`, or with `None` that of the generation, is down.
     fn outage_at(&self, key: Option<&[u8]>) -> Option<StoreError> {
-        self.client.health.outage_of(self.store.__node(&self.namespace, key)?)
+        self.client
+            .health
+            .outage_of(self.store.server_of(&self.namespace, key.map_or(Part::Name, Part::Key))?)
     }
 
     pub(super) async fn call<T>(

@@ -22,7 +22,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use larder_clock::Timeline;
-use larder_store::{Events, Read, Store, StoreError};
+use larder_store::{Events, Part, Read, Store, StoreError};
 use tokio::sync::Semaphore;
 
 use self::calls::Calls;
@@ -94,7 +94,7 @@ impl Link {
     /// is cut short, to fit in a copy.
     pub(crate) fn dead_node_of_tags(&self, tags: &[String]) -> Option<u16> {
         let Calls { store, namespace, client, .. } = &self.recovery.calls;
-        let mut nodes = tags.iter().filter_map(|tag| store.__node_of_tag(namespace, tag));
+        let mut nodes = tags.iter().filter_map(|tag| store.server_of(namespace, Part::Tag(tag)));
         nodes.find(|node| client.health.outage_of(*node).is_some()).map(|node| node as u16)
     }
 

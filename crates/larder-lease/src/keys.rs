@@ -3,10 +3,9 @@
 
 use std::fmt::Write;
 
+use larder_store::{Namespace, Part};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 use sha2::{Digest, Sha256};
-
-use crate::namespace::Namespace;
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
 
@@ -21,22 +20,31 @@ pub fn prefix(namespace: &Namespace) -> String {
     out + ":larder:"
 }
 
-pub(super) fn generation(namespace: &Namespace) -> String {
+/// The key of the item that holds `part`.
+pub fn key_of(namespace: &Namespace, part: Part<'_>) -> String {
+    match part {
+        Part::Name => generation(namespace),
+        Part::Key(key) => slot(namespace, key),
+        Part::Tag(name) => tag(namespace, name),
+    }
+}
+
+pub(crate) fn generation(namespace: &Namespace) -> String {
     prefix(namespace) + "g"
 }
 
 /// Never holds an item. Removing it carries a broadcast that has no change to go with.
-pub(super) fn nothing(namespace: &Namespace) -> String {
+pub(crate) fn nothing(namespace: &Namespace) -> String {
     prefix(namespace) + "-"
 }
 
-pub(super) fn slot(namespace: &Namespace, key: &[u8]) -> String {
+pub(crate) fn slot(namespace: &Namespace, key: &[u8]) -> String {
     let mut out = prefix(namespace) + "e:";
     escape(&mut out, key, LONGEST_KEY);
     out
 }
 
-pub(super) fn tag(namespace: &Namespace, tag: &str) -> String {
+pub(crate) fn tag(namespace: &Namespace, tag: &str) -> String {
     let mut out = prefix(namespace) + "t:";
     escape(&mut out, tag.as_bytes(), LONGEST_KEY);
     out

@@ -4,16 +4,15 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use larder_store::{Namespace, StoreError, StoreErrorKind};
 use tokio::time::sleep;
 
-use super::client::Health;
-use super::server::{Answer, Op, Server};
-use super::timeout::unless_silent;
-use crate::error::{StoreError, StoreErrorKind};
-use crate::namespace::Namespace;
+use crate::client::{Client, Health};
+use crate::server::{Answer, Op, Server};
+use crate::timeout::unless_silent;
 
 /// Answers each operation, with [`Answer::Failed`] if need be.
-pub(super) async fn run_each(
+pub(crate) async fn run_each(
     server: &impl Server,
     namespace: &Namespace,
     ops: Vec<Op<'_>>,
@@ -40,7 +39,7 @@ pub(super) async fn run_each(
 }
 
 /// [`run_each`] for a fixed number of operations.
-pub(super) async fn run_all<const N: usize>(
+pub(crate) async fn run_all<const N: usize>(
     server: &impl Server,
     namespace: &Namespace,
     ops: [Op<'_>; N],
@@ -50,7 +49,7 @@ pub(super) async fn run_all<const N: usize>(
 }
 
 /// Runs one operation.
-pub(super) async fn run(
+pub(crate) async fn run(
     server: &impl Server,
     namespace: &Namespace,
     op: Op<'_>,
@@ -60,17 +59,18 @@ pub(super) async fn run(
 }
 
 /// Fails if the node of `key` is down, for a step that is not worth beginning without it.
-pub(super) fn check(
+pub(crate) fn check(
     server: &impl Server,
     namespace: &Namespace,
     key: &str,
 ) -> Result<(), StoreError> {
-    let health = namespace.client().map(|client| &client.health).filter(|health| !health.is_up());
+    let health =
+        Client::of(namespace).map(|client| &client.health).filter(|health| !health.is_up());
     health.and_then(|health| health.outage_of(server.node(key))).map_or(Ok(()), Err)
 }
 
 /// Tries each node that is down.
-pub(super) async fn probe(server: &impl Server, namespace: &Namespace) {
+pub async fn probe(server: &impl Server, namespace: &Namespace) {
     let Some((health, limit)) = timing(namespace) else { return };
     let probes = health.to_probe().into_iter().map(|(node, key)| async move {
         let ops = [Op::Get(&key)];
@@ -85,7 +85,7 @@ pub(super) async fn probe(server: &impl Server, namespace: &Namespace) {
 }
 
 fn timing(namespace: &Namespace) -> Option<(&Health, Duration)> {
-    namespace.client().and_then(|client| Some((&client.health, client.timeout?)))
+    Client::of(namespace).and_then(|client| Some((&client.health, client.timeout?)))
 }
 
 async fn run_on(

@@ -5,16 +5,18 @@
 
 use std::time::Duration;
 
-use crate::slot::{Fields, PREAMBLE};
+use crate::fields::{Fields, PREAMBLE};
 
 /// Bounds the records that entries with no expiry would otherwise leave behind for ever.
-pub(crate) const LONGEST_LIFE: Duration = Duration::from_secs(365 * 24 * 60 * 60);
+pub const LONGEST_LIFE: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 
-pub(crate) fn encode(nonce: u64) -> Vec<u8> {
+/// The record with this nonce.
+pub fn encode(nonce: u64) -> Vec<u8> {
     [&PREAMBLE[..], &nonce.to_be_bytes()].concat()
 }
 
-pub(crate) fn decode(bytes: &[u8]) -> Option<u64> {
+/// The record's nonce, or `None` if the bytes are no tag record.
+pub fn decode(bytes: &[u8]) -> Option<u64> {
     let mut fields = Fields::after_preamble(bytes)?;
     fields.number().filter(|_| fields.rest().is_empty())
 }

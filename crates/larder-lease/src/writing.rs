@@ -2,22 +2,20 @@
 
 use std::time::{Duration, Instant};
 
-use super::dispatch::{run, run_all};
-use super::generation::Generation;
-use super::grant::Grant;
-use super::server::{ATTEMPTS, Answer, Broadcast, Change, Op, Payload, Server, contended};
-use super::{keys, tags};
-use crate::error::StoreError;
-use crate::event::Event;
-use crate::namespace::Namespace;
-use crate::read::{Lease, Version};
-use crate::slot::{Slot, SlotEntry};
-use crate::write::{Put, PutOutcome, Record};
+use larder_slot::{Slot, SlotEntry};
+use larder_store::{Event, Lease, Namespace, Put, PutOutcome, Record, StoreError, Version};
+
+use crate::dispatch::{run, run_all};
+use crate::generation::Generation;
+use crate::grant::Grant;
+use crate::server::{ATTEMPTS, Answer, Broadcast, Change, Op, Payload, Server, contended};
+use crate::{keys, tags};
 
 /// Well under the size at which Redis closes the connection instead of answering.
 const LARGEST_ITEM: usize = 256 << 20;
 
-pub(super) async fn put(
+/// As [`Store::put`](larder_store::Store::put).
+pub async fn put(
     server: &impl Server,
     namespace: &Namespace,
     key: &[u8],
@@ -104,7 +102,7 @@ async fn refusal_by_tag(
 }
 
 /// Makes the lease last `ttl` from now, which ends it for zero. Tells whether it was still held.
-pub(super) async fn hold_for(
+pub async fn hold_for(
     server: &impl Server,
     namespace: &Namespace,
     key: &[u8],

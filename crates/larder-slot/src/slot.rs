@@ -2,45 +2,49 @@
 
 use std::num::NonZeroU64;
 use std::ops::Range;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use twox_hash::XxHash64;
 
-use crate::read::{Entry, Version};
-use crate::write::Record;
-
-/// How every stored item begins: a mark and the format version.
-pub(crate) const PREAMBLE: [u8; 2] = [b'L', 1];
+use crate::fields::{Fields, PREAMBLE, micros};
+use crate::record::{Entry, Record, Version};
 
 /// Where a slot has the time of its last write. A server fills it in, so the checksum skips it.
-pub(crate) const WRITTEN_AT: Range<usize> = 26..34;
+pub const WRITTEN_AT: Range<usize> = 26..34;
 
 /// A key's entry and lease. They share one item so that one atomic write changes both.
 ///
 /// Times are since the Unix epoch, by the store's clock.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Slot {
-    pub(crate) generation: u64,
+pub struct Slot {
+    /// The slot counts as empty unless this is its name's generation.
+    pub generation: u64,
     /// Zero if the server did not stamp the write. The lease then lasts as long as the item.
-    pub(crate) written_at: Duration,
-    pub(crate) token: Option<NonZeroU64>,
+    pub written_at: Duration,
+    /// That of the lease, if it has one.
+    pub token: Option<NonZeroU64>,
     /// How long the lease lasts from `written_at`.
-    pub(crate) lease_ttl: Duration,
-    pub(crate) entry: Option<SlotEntry>,
+    pub lease_ttl: Duration,
+    /// The key's value, if it has one.
+    pub entry: Option<SlotEntry>,
 }
 
+/// A record as a slot holds it.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct SlotEntry {
-    pub(crate) version: NonZeroU64,
+pub struct SlotEntry {
+    /// Random.
+    pub version: NonZeroU64,
     /// Zero on the way in, for an entry that dates from the write that carries it.
-    pub(crate) stored_at: Duration,
-    pub(crate) record: Record,
+    pub stored_at: Duration,
+    /// What was put.
+    pub record: Record,
     /// For each tag, the nonce that its tag record must still have.
-    pub(crate) nonces: Vec<u64>,
+    pub nonces: Vec<u64>,
 }
 
 impl Slot {
-    pub(crate) fn encode(&self) -> Vec<u8> {
+    /// Its bytes.
+    pub fn encode(&self) -> Vec<u8> {
         let entry = self.entry.as_ref();
         let mut out = Vec::with_capacity(78 + entry.map_or(0, |entry| entry.record.data.len()));
         out.extend(PREAMBLE);
@@ -63,7 +67,8 @@ impl Slot {
         out
     }
 
-    pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
+    /// `None` if the bytes are damaged, or no slot of this version.
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
         let (body, sum) = bytes.split_last_chunk()?;
         let mut fields = Fields::after_preamble(body)?;
         let token = NonZeroU64::new(fields.number()?);
@@ -79,10 +84,26 @@ impl Slot {
         };
         Some(Self { generation, written_at, token, lease_ttl, entry })
     }
+
+    /// How much longer the lease is held.
+    pub fn lease_left(&self, now: Duration) -> Duration {
+        match self.token {
+            None => Duration::ZERO,
+            Some(_) if self.written_at.is_zero() => self.lease_ttl,
+            Some(_) => self.lease_ttl.saturating_sub(now.saturating_sub(self.written_at)),
+        }
+    }
+
+    /// Gives the lease to `token` for `ttl` from the slot's next write, or to nobody for zero.
+    pub fn lease(&mut self, token: Option<NonZeroU64>, ttl: Duration) {
+        self.token = token.filter(|_| !ttl.is_zero());
+        self.lease_ttl = ttl;
+    }
 }
 
 impl SlotEntry {
-    pub(crate) fn new(record: &Record, nonces: Vec<u64>) -> Self {
+    /// With a new version, dating from its write.
+    pub fn new(record: &Record, nonces: Vec<u64>) -> Self {
         Self {
             version: larder_random::token(),
             stored_at: Duration::ZERO,
@@ -103,21 +124,23 @@ impl SlotEntry {
         Some(Self { version, stored_at, record, nonces })
     }
 
-    pub(crate) fn version(&self) -> Version {
+    /// Which write of the key this is.
+    pub fn version(&self) -> Version {
         Version(self.version.get())
     }
 
     /// How much longer reads may return it.
-    pub(crate) fn life_left(&self, now: Duration) -> Duration {
+    pub fn life_left(&self, now: Duration) -> Duration {
         self.record.keep_for.saturating_sub(self.age(now))
     }
 
     /// Its version, unless it is due.
-    pub(crate) fn fresh(&self, now: Duration) -> Option<Version> {
+    pub fn fresh(&self, now: Duration) -> Option<Version> {
         (self.age(now) < self.record.due_after).then(|| self.version())
     }
 
-    pub(crate) fn into_entry(self, now: Duration) -> Entry {
+    /// As a read finds it.
+    pub fn into_entry(self, now: Duration) -> Entry {
         let (age, version) = (self.age(now), self.version());
         Entry::new(self.record.data, self.record.tags, age, version)
     }
@@ -125,49 +148,6 @@ impl SlotEntry {
     fn age(&self, now: Duration) -> Duration {
         now.saturating_sub(self.stored_at)
     }
-}
-
-/// Reads the fields of a stored item in order. Nothing is allocated on the word of a length.
-pub(crate) struct Fields<'a>(&'a [u8]);
-
-impl<'a> Fields<'a> {
-    pub(crate) fn after_preamble(bytes: &'a [u8]) -> Option<Self> {
-        bytes.strip_prefix(&PREAMBLE).map(Self)
-    }
-
-    pub(crate) fn number(&mut self) -> Option<u64> {
-        let (number, rest) = self.0.split_first_chunk()?;
-        self.0 = rest;
-        Some(u64::from_be_bytes(*number))
-    }
-
-    pub(crate) fn rest(self) -> &'a [u8] {
-        self.0
-    }
-
-    fn time(&mut self) -> Option<Duration> {
-        Some(match self.number()? {
-            u64::MAX => Duration::MAX,
-            micros => Duration::from_micros(micros),
-        })
-    }
-
-    fn text(&mut self) -> Option<&'a str> {
-        let len = usize::try_from(self.number()?).ok()?;
-        let (text, rest) = self.0.split_at_checked(len)?;
-        self.0 = rest;
-        str::from_utf8(text).ok()
-    }
-}
-
-#[cfg_attr(not(feature = "__remote"), expect(unreachable_pub))]
-/// This host's time since the Unix epoch, for stores that have no fine clock of their own.
-pub fn host_time() -> Duration {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
-}
-
-pub(crate) fn micros(time: Duration) -> [u8; 8] {
-    u64::try_from(time.as_micros()).unwrap_or(u64::MAX).to_be_bytes()
 }
 
 fn checksum(body: &[u8]) -> [u8; 8] {

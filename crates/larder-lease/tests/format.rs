@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use std::sync::Mutex;
 use std::time::Duration;
 
-use larder_store::remote::{Answer, Change, Item, Op, Server};
+use larder_lease::{Answer, Change, Item, Op, Server};
 use larder_store::{
     Claim, Entry, Events, Namespace, Put, Read, Record, Reply, Store, StoreError, Version,
 };
@@ -25,6 +25,8 @@ fn sample(key: &str) -> Option<Vec<u8>> {
     let hex = lines.find_map(|line| line.strip_prefix(key)?.strip_prefix(' '))?;
     (0..hex.len()).step_by(2).map(|at| u8::from_str_radix(&hex[at..at + 2], 16).ok()).collect()
 }
+
+larder_lease::impl_store!(Samples);
 
 impl Server for Samples {
     async fn run(&self, ops: &[Op<'_>]) -> Result<Vec<Answer>, StoreError> {

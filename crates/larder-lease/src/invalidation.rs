@@ -1,16 +1,15 @@
 //! The ways to remove entries. None of them needs free memory on the server.
 
-use super::dispatch::{check, run, run_all};
-use super::generation::{self, Generation};
-use super::keys;
-use super::server::{ATTEMPTS, Answer, Broadcast, Change, Guard, Op, Payload, Server, contended};
-use crate::error::{StoreError, StoreErrorKind};
-use crate::event::Event;
-use crate::namespace::Namespace;
-use crate::read::Version;
-use crate::slot::Slot;
+use larder_slot::Slot;
+use larder_store::{Event, Namespace, StoreError, StoreErrorKind, Version};
 
-pub(super) async fn delete(
+use crate::dispatch::{check, run, run_all};
+use crate::generation::{self, Generation};
+use crate::keys;
+use crate::server::{ATTEMPTS, Answer, Broadcast, Change, Guard, Op, Payload, Server, contended};
+
+/// As [`Store::delete`](larder_store::Store::delete).
+pub async fn delete(
     server: &impl Server,
     namespace: &Namespace,
     key: &[u8],
@@ -19,12 +18,14 @@ pub(super) async fn delete(
     run(server, namespace, removal(&slot_key, namespace, Event::Key(key.to_vec()))).await.map(drop)
 }
 
-pub(super) async fn clear(server: &impl Server, namespace: &Namespace) -> Result<(), StoreError> {
+/// As [`Store::clear`](larder_store::Store::clear).
+pub async fn clear(server: &impl Server, namespace: &Namespace) -> Result<(), StoreError> {
     let key = keys::generation(namespace);
     run(server, namespace, removal(&key, namespace, Event::Clear)).await.map(drop)
 }
 
-pub(super) async fn discard(
+/// As [`Store::discard`](larder_store::Store::discard).
+pub async fn discard(
     server: &impl Server,
     namespace: &Namespace,
     key: &[u8],
@@ -54,7 +55,8 @@ pub(super) async fn discard(
     Err(contended())
 }
 
-pub(super) async fn invalidate_tag(
+/// As [`Store::invalidate_tag`](larder_store::Store::invalidate_tag).
+pub async fn invalidate_tag(
     server: &impl Server,
     namespace: &Namespace,
     tag: &str,

@@ -4,9 +4,8 @@ use std::pin::pin;
 use std::time::Duration;
 
 use futures_util::future::{Either, select};
+use larder_store::{StoreError, StoreErrorKind};
 use tokio::runtime::Handle;
-
-use crate::error::{StoreError, StoreErrorKind};
 
 /// The wait is counted in this many sleeps. However long a pause of the process, it uses up one.
 const STEPS: u32 = 10;

@@ -1,17 +1,16 @@
 use std::num::NonZeroU64;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use larder_slot::{Fields, PREAMBLE};
+use larder_store::{Lease, Namespace, StoreError};
 use twox_hash::XxHash64;
 
-use super::dispatch::run;
-use super::grant::Grant;
-use super::keys;
-use super::server::{ATTEMPTS, Answer, Item, Op, Payload, Server, afresh, contended};
-use crate::error::StoreError;
-use crate::namespace::Namespace;
-use crate::read::Lease;
-use crate::slot::{Fields, PREAMBLE};
+use crate::client::Client;
+use crate::dispatch::run;
+use crate::grant::Grant;
+use crate::keys;
+use crate::server::{ATTEMPTS, Answer, Item, Op, Payload, Server, afresh, contended};
 
 /// How many tag invalidations can pass between two looks at the log with none missed. Every read
 /// fetches the log, which is why it is short.
@@ -19,26 +18,31 @@ const LOG_KEPT: usize = 256;
 const LOG_SLACK: usize = 64;
 
 /// What the log has of a tag. A collision only refuses a record that could have been stored.
-pub(super) type TagMark = [u8; 4];
+pub(crate) type TagMark = [u8; 4];
+
+/// The generation that a member last saw, or zero. It is a guess that saves a round trip, and is
+/// checked on every use.
+#[derive(Default)]
+pub(crate) struct LastGeneration(pub(crate) AtomicU64);
 
 /// A name's generation, with a log of the tags that were last invalidated in it.
 ///
 /// A loader names its tags only after it has read the origin. The log is how its put learns
 /// whether one of them was invalidated in between.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) struct Generation {
-    pub(super) id: u64,
+pub(crate) struct Generation {
+    pub(crate) id: u64,
     /// How many marks were cut from the front of the log.
     trimmed: u64,
     log: Vec<TagMark>,
 }
 
 impl Generation {
-    pub(super) fn random() -> Self {
+    pub(crate) fn random() -> Self {
         Self { id: larder_random::token().get(), trimmed: 0, log: Vec::new() }
     }
 
-    pub(super) fn decode(bytes: &[u8]) -> Option<Self> {
+    pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
         let mut fields = Fields::after_preamble(bytes)?;
         let (id, trimmed) = (fields.number()?, fields.number()?);
         let (log, torn) = fields.rest().as_chunks();
@@ -46,23 +50,23 @@ impl Generation {
         torn.is_empty().then(|| Self { id, trimmed, log: log.to_vec() })
     }
 
-    pub(super) fn found(answer: Answer) -> Result<Option<Self>, StoreError> {
+    pub(crate) fn found(answer: Answer) -> Result<Option<Self>, StoreError> {
         Ok(answer.item()?.and_then(|item| Self::decode(&item.bytes)))
     }
 
-    pub(super) fn payload(&self) -> Payload {
+    pub(crate) fn payload(&self) -> Payload {
         let (id, trimmed) = (self.id.to_be_bytes(), self.trimmed.to_be_bytes());
         let bytes = [&PREAMBLE[..], &id, &trimmed, self.log.as_flattened()].concat();
         Payload::unstamped(bytes, Duration::MAX)
     }
 
     /// How many tags have been invalidated in this generation.
-    pub(super) fn count(&self) -> u64 {
+    pub(crate) fn count(&self) -> u64 {
         self.trimmed + self.log.len() as u64
     }
 
     /// Whether the log shows that none of `tags` was invalidated since it stood at `count`.
-    pub(super) fn spares(&self, tags: &[String], count: u64) -> bool {
+    pub(crate) fn spares(&self, tags: &[String], count: u64) -> bool {
         let start = count.checked_sub(self.trimmed).and_then(|start| usize::try_from(start).ok());
         let since = start.and_then(|start| self.log.get(start..));
         since.is_some_and(|since| !tags.iter().any(|tag| since.contains(&mark(tag))))
@@ -70,13 +74,13 @@ impl Generation {
 
     /// As [`spares`](Self::spares), helped by what the cache has seen of the part that was trimmed.
     /// `None` if it missed some of that.
-    pub(super) fn spares_as_followed(
+    pub(crate) fn spares_as_followed(
         &self,
         namespace: &Namespace,
         tags: &[String],
         count: u64,
     ) -> Option<bool> {
-        let Some(client) = namespace.client().filter(|_| count < self.trimmed) else {
+        let Some(client) = Client::of(namespace).filter(|_| count < self.trimmed) else {
             return Some(self.spares(tags, count));
         };
         let marks: Vec<_> = tags.iter().map(|tag| mark(tag)).collect();
@@ -85,12 +89,12 @@ impl Generation {
     }
 
     /// The lease of a claim that was made with `token` while the generation stood like this.
-    pub(super) fn lease(&self, token: NonZeroU64) -> Lease {
+    pub(crate) fn lease(&self, token: NonZeroU64) -> Lease {
         Grant { token, generation: self.id, tag_count: self.count() }.lease()
     }
 
     /// This generation with a shorter log, if the log has grown too long.
-    pub(super) fn trim(mut self) -> Option<Self> {
+    pub(crate) fn trim(mut self) -> Option<Self> {
         let excess = self.log.len().checked_sub(LOG_KEPT).filter(|excess| *excess >= LOG_SLACK)?;
         self.log.drain(..excess);
         self.trimmed += excess as u64;
@@ -98,7 +102,7 @@ impl Generation {
     }
 
     /// Reads the name's generation, and makes a new one if it is missing or unreadable.
-    pub(super) async fn establish(
+    pub(crate) async fn establish(
         server: &impl Server,
         namespace: &Namespace,
     ) -> Result<Self, StoreError> {
@@ -125,23 +129,23 @@ impl Generation {
     }
 
     /// What a read found or, if it found nothing, what it `added`.
-    pub(super) fn or_added(found: Option<&Item>, added: Option<Self>) -> Option<Self> {
+    pub(crate) fn or_added(found: Option<&Item>, added: Option<Self>) -> Option<Self> {
         found.map_or(added, |item| Self::decode(&item.bytes))
     }
 
-    pub(super) fn remembered_by(self, namespace: &Namespace) -> Self {
+    pub(crate) fn remembered_by(self, namespace: &Namespace) -> Self {
         // Only a change is written, so that hits share no written cache line.
-        if namespace.last_generation.load(Relaxed) != self.id {
-            namespace.last_generation.store(self.id, Relaxed);
+        if namespace.state::<LastGeneration>().0.load(Relaxed) != self.id {
+            namespace.state::<LastGeneration>().0.store(self.id, Relaxed);
         }
-        if let Some(client) = namespace.client() {
+        if let Some(client) = Client::of(namespace) {
             client.tag_log.extend(self.id, self.trimmed, &self.log);
         }
         self
     }
 }
 
-pub(super) fn mark(tag: &str) -> TagMark {
+pub(crate) fn mark(tag: &str) -> TagMark {
     (XxHash64::oneshot(0, tag.as_bytes()) as u32).to_be_bytes()
 }
 

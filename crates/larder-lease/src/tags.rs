@@ -1,25 +1,22 @@
 use std::time::Duration;
 
 use larder_random::{HashMap, HashSet};
+use larder_slot::{SlotEntry, tag_record};
+use larder_store::{Namespace, Record, StoreError};
 
-use super::dispatch::run_each;
-use super::keys;
-use super::server::{ATTEMPTS, Op, Payload, Server, afresh, contended};
-use crate::error::StoreError;
-use crate::namespace::Namespace;
-use crate::slot::SlotEntry;
-use crate::tag_record;
-use crate::write::Record;
+use crate::dispatch::run_each;
+use crate::keys;
+use crate::server::{ATTEMPTS, Op, Payload, Server, afresh, contended};
 
 /// How much longer than its entry a tag record is kept, since the entry is written after it.
 const MARGIN: Duration = Duration::from_secs(1);
 
 /// For each tag, its record's nonce if it has a record, or why that is not known.
-pub(super) struct Nonces(HashMap<String, Result<Option<u64>, StoreError>>);
+pub(crate) struct Nonces(HashMap<String, Result<Option<u64>, StoreError>>);
 
 impl Nonces {
     /// Reads the records of `tags`, in one round trip.
-    pub(super) async fn read(
+    pub(crate) async fn read(
         server: &impl Server,
         namespace: &Namespace,
         tags: HashSet<&String>,
@@ -34,7 +31,7 @@ impl Nonces {
     }
 
     /// Whether none of the entry's tags has been invalidated.
-    pub(super) fn uphold(&self, entry: &SlotEntry) -> Result<bool, StoreError> {
+    pub(crate) fn uphold(&self, entry: &SlotEntry) -> Result<bool, StoreError> {
         for (tag, nonce) in entry.record.tags.iter().zip(&entry.nonces) {
             if self.0.get(tag).cloned().transpose()?.flatten() != Some(*nonce) {
                 return Ok(false);
@@ -45,7 +42,7 @@ impl Nonces {
 }
 
 /// Makes each of the record's tags have a tag record that outlasts it, and returns their nonces.
-pub(super) async fn establish(
+pub(crate) async fn establish(
     server: &impl Server,
     namespace: &Namespace,
     record: &Record,

@@ -1,12 +1,10 @@
 use std::time::Duration;
 
-use crate::error::{StoreError, StoreErrorKind};
-use crate::event::{Event, Events};
-use crate::namespace::Namespace;
-use crate::slot::{Slot, WRITTEN_AT, micros};
+use larder_slot::{Slot, WRITTEN_AT, micros};
+use larder_store::{Event, Events, Namespace, StoreError, StoreErrorKind};
 
 /// How often a call starts again after losing a race. Each loss is another call's progress.
-pub(super) const ATTEMPTS: usize = 100;
+pub(crate) const ATTEMPTS: usize = 100;
 
 /// A server, or a set of them, that keeps bytes under keys.
 ///
@@ -47,7 +45,7 @@ pub trait Server: Send + Sync + 'static {
         None
     }
 
-    /// As [`Store::subscribe`](crate::Store::subscribe). Give the reason for a gap to
+    /// As [`Store::subscribe`](larder_store::Store::subscribe). Give the reason for a gap to
     /// [`Namespace::set_gap_cause`].
     fn listen(&self, namespace: &Namespace) -> Option<Events>;
 }
@@ -159,7 +157,7 @@ impl<'a> Op<'a> {
     }
 
     /// Replaces or removes an item, unless it has changed since it was `seen`.
-    pub(super) fn swap(key: &'a str, seen: &Item, payload: Option<Payload>) -> Self {
+    pub(crate) fn swap(key: &'a str, seen: &Item, payload: Option<Payload>) -> Self {
         Self::Change(key, Change { guard: Some(Guard::unchanged(seen)), payload, broadcast: None })
     }
 }
@@ -180,12 +178,12 @@ impl Payload {
         (micros > 0).then(|| Duration::from_micros(micros))
     }
 
-    pub(super) fn unstamped(bytes: Vec<u8>, ttl: Duration) -> Self {
+    pub(crate) fn unstamped(bytes: Vec<u8>, ttl: Duration) -> Self {
         Self { bytes, ttl, stamp_at: None }
     }
 
     /// The slot, kept for as long as its entry or its lease needs it, or `None` if neither does.
-    pub(super) fn slot(slot: &Slot, now: Duration) -> Option<Self> {
+    pub(crate) fn slot(slot: &Slot, now: Duration) -> Option<Self> {
         let life = slot.entry.as_ref().map_or(Duration::ZERO, |entry| entry.life_left(now));
         let ttl = life.max(slot.lease_ttl);
         (!ttl.is_zero()).then(|| {
@@ -196,7 +194,7 @@ impl Payload {
     }
 
     /// For a slot that is to count as written `age` ago.
-    pub(super) fn aged(mut self, age: Duration) -> Self {
+    pub(crate) fn aged(mut self, age: Duration) -> Self {
         self.bytes[WRITTEN_AT].copy_from_slice(&micros(age.max(Duration::from_micros(1))));
         self
     }
@@ -208,25 +206,25 @@ impl Guard {
         bytes[..self.len.min(bytes.len())] == self.head
     }
 
-    pub(super) fn first(len: usize, bytes: &[u8]) -> Self {
+    pub(crate) fn first(len: usize, bytes: &[u8]) -> Self {
         Self { len, head: bytes[..len.min(bytes.len())].to_vec() }
     }
 
     /// Every write of a slot changes its token, generation, version or time, which come first.
-    pub(super) fn unchanged(seen: &Item) -> Self {
+    pub(crate) fn unchanged(seen: &Item) -> Self {
         Self::first(WRITTEN_AT.end, &seen.bytes)
     }
 }
 
 impl Answer {
-    pub(super) fn checked(self) -> Result<Self, StoreError> {
+    pub(crate) fn checked(self) -> Result<Self, StoreError> {
         match self {
             Self::Failed(error) => Err(error),
             answer => Ok(answer),
         }
     }
 
-    pub(super) fn item(self) -> Result<Option<Item>, StoreError> {
+    pub(crate) fn item(self) -> Result<Option<Item>, StoreError> {
         Ok(match self.checked()? {
             Self::Found(item) => Some(item),
             _ => None,
@@ -240,7 +238,7 @@ pub fn interrupted(error: StoreError) -> StoreError {
 }
 
 /// Takes a step, and once more if it is interrupted. It must draw its random numbers each time.
-pub(super) async fn afresh<T, F: Future<Output = Result<T, StoreError>>>(
+pub(crate) async fn afresh<T, F: Future<Output = Result<T, StoreError>>>(
     step: impl Fn() -> F,
 ) -> Result<T, StoreError> {
     match step().await {
@@ -249,7 +247,7 @@ pub(super) async fn afresh<T, F: Future<Output = Result<T, StoreError>>>(
     }
 }
 
-pub(super) fn contended() -> StoreError {
+pub(crate) fn contended() -> StoreError {
     let cause = format_args!("an item was changed or evicted during each of {ATTEMPTS} attempts");
     StoreError::new(StoreErrorKind::Unavailable, cause)
 }

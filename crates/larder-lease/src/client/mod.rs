@@ -4,13 +4,16 @@ mod abandoned;
 mod health;
 mod tag_log;
 
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
+
+use larder_store::Namespace;
 
 pub use self::abandoned::Abandoned;
 pub use self::health::Health;
 pub use self::tag_log::TagLog;
 
-/// The part of a cache's [`Namespace`](crate::Namespace) that the protocol keeps up to date, and
+/// The part of a cache's [`Namespace`] that the protocol keeps up to date, and
 /// that the cache's background tasks act on. Calls from outside a cache have none.
 #[derive(Debug, Default)]
 pub struct Client {
@@ -23,4 +26,15 @@ pub struct Client {
     pub abandoned: Abandoned,
     /// The tag invalidations seen so far.
     pub tag_log: TagLog,
+}
+
+impl Client {
+    /// Makes `namespace` that of a cache, which looks after this client in the background.
+    pub fn attach(self: &Arc<Self>, namespace: &Namespace) {
+        let _ = namespace.state::<OnceLock<Arc<Self>>>().set(Arc::clone(self));
+    }
+
+    pub(crate) fn of(namespace: &Namespace) -> Option<&Self> {
+        namespace.state::<OnceLock<Arc<Self>>>().get().map(|client| &**client)
+    }
 }

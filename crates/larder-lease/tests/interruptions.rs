@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use larder_store::remote::{Answer, Client, Item, Op, Server, interrupted};
+use larder_lease::{Answer, Client, Item, Op, Server, interrupted};
 use larder_store::{
     Claim, Events, Lease, Namespace, Put, PutOutcome, Read, Record, Store, StoreError,
     StoreErrorKind,
@@ -75,6 +75,8 @@ impl Breaking {
     }
 }
 
+larder_lease::impl_store!(Breaking);
+
 impl Server for Breaking {
     async fn run(&self, ops: &[Op<'_>]) -> Result<Vec<Answer>, StoreError> {
         if self.stays_broken.load(SeqCst) && self.first_write.lock().unwrap().is_some() {
@@ -126,7 +128,8 @@ async fn an_interrupted_read_does_not_wait_for_the_lease_that_it_left() {
 #[tokio::test]
 async fn the_lease_of_an_interrupted_read_can_be_given_back_if_its_next_attempt_fails_too() {
     let (server, client) = (Breaking::new(SLOT, false), Arc::new(Client::default()));
-    let name = Namespace::new("users").with_client(Arc::clone(&client));
+    let name = Namespace::new("users");
+    client.attach(&name);
     server.stays_broken.store(true, SeqCst);
     server.get(&name, &[Read::new(b"k", Claim::IfDue)], MINUTE).await.unwrap_err();
     server.stays_broken.store(false, SeqCst);

@@ -10,16 +10,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use larder_random::HashSet;
+use larder_slot::Slot;
+use larder_store::{Claim, Entry, Namespace, Read, Reply, StoreError, StoreErrorKind};
 
-use super::dispatch::{check, run_each};
-use super::generation::Generation;
-use super::keys;
-use super::server::{ATTEMPTS, Answer, Item, Op, Payload, Server, contended};
-use super::tags::Nonces;
-use crate::error::{StoreError, StoreErrorKind};
-use crate::namespace::Namespace;
-use crate::read::{Claim, Entry, Read, Reply};
-use crate::slot::Slot;
+use crate::client::Client;
+use crate::dispatch::{check, run_each};
+use crate::generation::{Generation, LastGeneration};
+use crate::keys;
+use crate::server::{ATTEMPTS, Answer, Item, Op, Payload, Server, contended};
+use crate::tags::Nonces;
 
 /// The reads of one call. Dropping it abandons each lease that was not handed over.
 struct Reading<'a> {
@@ -56,7 +55,8 @@ struct Swap {
     payload: Option<Payload>,
 }
 
-pub(super) async fn get(
+/// As [`Store::get`](larder_store::Store::get).
+pub async fn get(
     server: &impl Server,
     namespace: &Namespace,
     reads: &[Read<'_>],
@@ -70,7 +70,8 @@ pub(super) async fn get(
     }
 }
 
-pub(super) async fn get_each(
+/// As [`Store::get_each`](larder_store::Store::get_each).
+pub async fn get_each(
     server: &impl Server,
     namespace: &Namespace,
     reads: &[Read<'_>],
@@ -153,7 +154,7 @@ impl<'a> Reading<'a> {
 
 impl Drop for Reading<'_> {
     fn drop(&mut self) {
-        let Some(client) = self.namespace.client() else { return };
+        let Some(client) = Client::of(self.namespace) else { return };
         for key in self.keys.iter().filter(|key| key.read.claim != Claim::Never) {
             for token in key.may_hold.then_some(key.token).into_iter().chain(key.interrupted) {
                 client.abandoned.add_token(key.read.key, token);
@@ -173,7 +174,7 @@ async fn look(
     open: &mut [&mut Key<'_>],
     lease_ttl: Duration,
 ) -> Result<(Generation, Vec<Result<Sight, StoreError>>), StoreError> {
-    let last = namespace.last_generation.load(Relaxed);
+    let last = namespace.state::<LastGeneration>().0.load(Relaxed);
     let offer = (last == 0).then(Generation::random);
     let guess = offer.as_ref().map_or(last, |offer| offer.id);
     let stub = |key: &Key<'_>| {
@@ -279,7 +280,7 @@ impl Key<'_> {
         };
         let is_nobodys = |holder| {
             self.interrupted == Some(holder)
-                || namespace.client().is_some_and(|client| client.abandoned.contains(holder))
+                || Client::of(namespace).is_some_and(|client| client.abandoned.contains(holder))
         };
         let fresh = slot.entry.as_ref().and_then(|entry| entry.fresh(now));
         let held = !slot.lease_left(now).is_zero() && !slot.token.is_some_and(is_nobodys);

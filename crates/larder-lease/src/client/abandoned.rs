@@ -2,9 +2,9 @@ use std::num::NonZeroU64;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use larder_random::HashMap;
+use larder_store::Lease;
 
-use crate::read::Lease;
-use crate::remote::grant::Grant;
+use crate::grant::Grant;
 
 /// Any more are left to lapse.
 const MOST: usize = 65_536;

@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use crate::error::{StoreError, StoreErrorKind};
+use larder_store::{StoreError, StoreErrorKind};
 
 const FAILURES_UNTIL_DOWN: u32 = 3;
 
