@@ -15,7 +15,7 @@ mod writing;
 
 pub use larder_slot::host_time;
 
-pub use crate::client::{Abandoned, Client, Health, TagLog};
+pub use crate::client::{Abandoned, Client, Health, Notices, TagLog};
 pub use crate::keys::prefix;
 pub use crate::server::{Answer, Broadcast, Change, Guard, Item, Op, Payload, Server, interrupted};
 #[doc(hidden)]

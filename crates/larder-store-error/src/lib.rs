@@ -20,9 +20,30 @@ pub struct StoreError(Arc<Details>);
 struct Details {
     kind: StoreErrorKind,
     cause: String,
+    circumstance: Option<Circumstance>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Circumstance {
+    Refused(Refusal),
     /// A connection broke under operations that were not sent again, and another may work.
-    is_interruption: bool,
-    took_effect: bool,
+    Interrupted,
+    TookEffect,
+}
+
+/// What a server means by refusing a call, which then had no effect. A cache acts on the meaning,
+/// and never guesses one from an error that has none.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Refusal {
+    /// It has no free memory. Reads and removals work.
+    NoRoom,
+    /// It takes no writes for now, not even removals. What it reads is still up to date.
+    NoWrites,
+    /// It can vouch for nothing for now: it is busy or starting, or has become a replica.
+    NotServing,
+    /// This user has no right to the command or the key.
+    NotPermitted,
 }
 
 /// The class of a [`StoreError`].
@@ -47,7 +68,25 @@ impl StoreError {
     /// An error of `kind`. The text of `cause` is shown to people, so it must hold no secret.
     pub fn new(kind: StoreErrorKind, cause: impl fmt::Display) -> Self {
         let cause = cause.to_string();
-        Self(Arc::new(Details { kind, cause, is_interruption: false, took_effect: false }))
+        Self(Arc::new(Details { kind, cause, circumstance: None }))
+    }
+
+    /// A refusal whose meaning is known. Its kind is [`Unavailable`](StoreErrorKind::Unavailable)
+    /// for [`Refusal::NotServing`], and otherwise [`Rejected`](StoreErrorKind::Rejected).
+    ///
+    /// ```
+    /// use larder_store_error::{Refusal, StoreError};
+    ///
+    /// let error = StoreError::refused(Refusal::NoRoom, "out of memory");
+    /// assert_eq!((error.refusal(), error.is_outage()), (Some(Refusal::NoRoom), false));
+    /// assert!(StoreError::refused(Refusal::NotServing, "it is loading its data").is_outage());
+    /// ```
+    pub fn refused(refusal: Refusal, cause: impl fmt::Display) -> Self {
+        let kind = match refusal {
+            Refusal::NotServing => StoreErrorKind::Unavailable,
+            _ => StoreErrorKind::Rejected,
+        };
+        Self::new(kind, cause).under(Circumstance::Refused(refusal))
     }
 
     /// The error of a write that took effect, but whose broadcast the store refused. Its kind is
@@ -59,8 +98,7 @@ impl StoreError {
     /// ```
     pub fn broadcast_refused(cause: impl fmt::Display) -> Self {
         let cause = format!("the write took effect, but other processes were not told: {cause}");
-        let kind = StoreErrorKind::Rejected;
-        Self(Arc::new(Details { kind, cause, is_interruption: false, took_effect: true }))
+        Self::new(StoreErrorKind::Rejected, cause).under(Circumstance::TookEffect)
     }
 
     /// The class of this error.
@@ -83,20 +121,32 @@ impl StoreError {
     /// Whether the write is known to have been made, and only its
     /// [broadcast was refused](Self::broadcast_refused).
     pub fn took_effect(&self) -> bool {
-        self.0.took_effect
+        self.0.circumstance == Some(Circumstance::TookEffect)
+    }
+
+    /// What the server meant, if this was made by [`refused`](Self::refused).
+    pub fn refusal(&self) -> Option<Refusal> {
+        match self.0.circumstance {
+            Some(Circumstance::Refused(refusal)) => Some(refusal),
+            _ => None,
+        }
+    }
+
+    fn under(mut self, circumstance: Circumstance) -> Self {
+        Arc::make_mut(&mut self.0).circumstance = Some(circumstance);
+        self
     }
 }
 
-/// For the protocol in `larder-store`. Not public API.
+/// For the protocol in `larder-lease`. Not public API.
 #[doc(hidden)]
 impl StoreError {
     pub fn is_interruption(&self) -> bool {
-        self.0.is_interruption
+        self.0.circumstance == Some(Circumstance::Interrupted)
     }
 
-    pub fn into_interruption(mut self) -> Self {
-        Arc::make_mut(&mut self.0).is_interruption = true;
-        self
+    pub fn into_interruption(self) -> Self {
+        self.under(Circumstance::Interrupted)
     }
 }
 

@@ -1,1 +1,1 @@
-pub use larder_store_error::{StoreError, StoreErrorKind};
+pub use larder_store_error::{Refusal, StoreError, StoreErrorKind};

@@ -18,7 +18,7 @@ pub use async_trait::async_trait;
 pub use larder_slot::{Entry, Record, Version};
 
 pub use crate::backend::{Backend, LockingBackend, LockingStore, PlainStore};
-pub use crate::error::{StoreError, StoreErrorKind};
+pub use crate::error::{Refusal, StoreError, StoreErrorKind};
 pub use crate::event::{Event, Events};
 pub use crate::memory::MemoryStore;
 pub use crate::namespace::Namespace;

@@ -2,6 +2,7 @@
 
 mod abandoned;
 mod health;
+mod notices;
 mod tag_log;
 
 use std::sync::{Arc, OnceLock};
@@ -11,6 +12,7 @@ use larder_store::Namespace;
 
 pub use self::abandoned::Abandoned;
 pub use self::health::Health;
+pub use self::notices::Notices;
 pub use self::tag_log::TagLog;
 
 /// The part of a cache's [`Namespace`] that the protocol keeps up to date, and
@@ -26,6 +28,8 @@ pub struct Client {
     pub abandoned: Abandoned,
     /// The tag invalidations seen so far.
     pub tag_log: TagLog,
+    /// What is wrong, though no call failed of it.
+    pub notices: Notices,
 }
 
 impl Client {

@@ -136,7 +136,9 @@ impl<K: Key, V: Value, E: LoadError> Fetch<'_, K, V, E> {
         self.first_answer.get_or_insert_with(Instant::now);
         let mut is_in_a_hurry = false;
         for (mut key, reply) in mem::take(wanted).into_iter().zip(replies) {
-            if let Some(refusal) = remote.subscription.take_refusal() {
+            if let Some(refusal) =
+                remote.subscription.take_refusal().or_else(|| remote.link.take_notice())
+            {
                 remote.report(key.flight.key(), refusal);
             }
             let reply = reply.and_then(|found| remote.unless_tag_is_down(key.flight.key(), found));

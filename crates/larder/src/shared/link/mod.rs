@@ -119,6 +119,11 @@ impl Link {
         self.recovery.calls.namespace.gap_cause()
     }
 
+    /// An error to report, of which no call has failed.
+    pub(crate) fn take_notice(&self) -> Option<StoreError> {
+        self.recovery.calls.client.notices.take()
+    }
+
     pub(crate) fn store_timeout(&self) -> Duration {
         self.recovery.calls.timeout
     }
