@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use larder_clock::Tick;
 use larder_freshness::State;
+use larder_link::Found;
 use larder_lock::SingleFlight;
 use larder_store::{Claim, Read, StoreError, StoreErrorKind, Version};
 
-use super::link::Found;
 use super::remote::Remote;
 use crate::bounds::{Key, LoadError, Value};
 use crate::entries::copies::LocalCopy;

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use larder_clock::Tick;
 use larder_freshness::{Decision, State};
+use larder_link::Found;
 use larder_store::{Claim, Read, StoreError, Version};
 use tokio::time::Instant;
 
-use super::link::Found;
 use super::put::{Puts, Right, ToLoad};
 use super::remote::Remote;
 use super::subscription::TrustFor;

@@ -4,11 +4,11 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use futures_util::StreamExt;
+use larder_link::{Availability, Health, Invalidation, Observer};
 use larder_store::{Event, StoreError};
 
 use super::check::{self, Checks};
 use super::fetch::{self, Polling};
-use super::link::{Availability, Health, Invalidation, Observer};
 use super::put::Puts;
 use super::remote::Remote;
 use super::state::{StateLog, StoreState};
@@ -55,7 +55,7 @@ impl<K: Key, V: Value, E: LoadError> Fleet<K, V, E> {
             listener: TaskSlot::default(),
             tasks,
         });
-        fleet.remote.link.observe(Arc::downgrade(&fleet));
+        fleet.remote.link.observe(Watcher(Arc::downgrade(&fleet)));
         fleet
     }
 
@@ -205,9 +205,11 @@ impl<K: Key, V: Value, E: LoadError> Drop for Listener<K, V, E> {
     }
 }
 
-impl<K: Key, V: Value, E: LoadError> Observer for Weak<Fleet<K, V, E>> {
+struct Watcher<K, V, E>(Weak<Fleet<K, V, E>>);
+
+impl<K: Key, V: Value, E: LoadError> Observer for Watcher<K, V, E> {
     fn retried(&self, invalidation: &Invalidation) {
-        match (self.upgrade(), invalidation) {
+        match (self.0.upgrade(), invalidation) {
             (Some(fleet), Invalidation::Tag(tag)) => fleet.remote.table.invalidate_tag(tag),
             (Some(fleet), Invalidation::Clear) => fleet.remote.table.clear(),
             _ => {}
@@ -215,13 +217,13 @@ impl<K: Key, V: Value, E: LoadError> Observer for Weak<Fleet<K, V, E>> {
     }
 
     fn health_changed(&self, health: &Health) {
-        if let Some(fleet) = self.upgrade() {
+        if let Some(fleet) = self.0.upgrade() {
             fleet.remote.copies.set_store_is_down(health.availability == Availability::Down);
             fleet.log.health_changed(health);
         }
     }
 
     fn broadcast_refused(&self, error: StoreError) {
-        self.upgrade().inspect(|fleet| fleet.remote.table.reporter().log(&Error::Store(error)));
+        self.0.upgrade().inspect(|fleet| fleet.remote.table.reporter().log(&Error::Store(error)));
     }
 }

@@ -5,13 +5,8 @@
 
 mod check;
 pub mod codec;
-mod envelope;
 mod fetch;
 mod fleet;
-#[cfg(test)]
-mod format_tests;
-mod key;
-mod link;
 mod put;
 mod remote;
 mod settings;

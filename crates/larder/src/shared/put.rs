@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use larder_clock::Tick;
+use larder_link::{HeldLease, Invalidation};
 use larder_store::{PutOutcome, Record, StoreError, StoreErrorKind, Version};
 
-use super::link::{HeldLease, Invalidation};
 use super::remote::Remote;
 use crate::bounds::{Key, LoadError, Value};
 use crate::entries::copies::{Listening, LocalCopy, Period};

@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use larder_clock::Tick;
+use larder_codec::{Format, StoredLife};
+use larder_link::{Availability, Found, Health, Link};
 use larder_store::{Entry, PutOutcome, Record, StoreError, StoreErrorKind, Version};
 
-use super::envelope::{Format, StoredLife};
-use super::link::{Availability, Found, Health, Link};
 use super::subscription::{Subscription, TrustFor};
 use crate::bounds::{Key, LoadError, Value};
 use crate::entries::copies::{Copies, Listening, LocalCopy, NameHash, Trust};

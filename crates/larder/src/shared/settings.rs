@@ -3,13 +3,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use larder_clock::Timeline;
+use larder_codec::{Format, Serde};
+use larder_link::{Link, LinkSettings};
 use larder_store::Store;
 
 use super::codec::{Codec, MessagePack};
-use super::envelope::{Format, Serde};
 use super::fetch::Polling;
 use super::fleet::Fleet;
-use super::link::{Link, LinkSettings};
 use super::put::Puts;
 use super::remote::Remote;
 use super::subscription::Subscription;

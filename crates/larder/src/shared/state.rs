@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
+use larder_link::{Availability, Health};
 use larder_store::StoreError;
 
-use super::link::{Availability, Health};
 use crate::runtime::sync::{Mutex, lock};
 
 /// How a cache's shared store is doing, from [`Cache::store_state`](crate::Cache::store_state). If

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
+use larder_link::{Invalidation, StoreWrite};
 use larder_store::{StoreError, StoreErrorKind, Version};
 use tokio::sync::oneshot;
 
-use super::link::{Invalidation, StoreWrite};
 use super::remote::Remote;
 use crate::bounds::{Key, LoadError, Value};
 use crate::entries::{InsertOptions, Terms};

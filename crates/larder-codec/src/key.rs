@@ -12,7 +12,7 @@ use sha2::{Digest, Sha256};
 const LONGEST: usize = 128;
 const MOST_NESTING: usize = 128;
 
-pub(super) fn encode(key: &impl Serialize) -> Result<Vec<u8>, KeyError> {
+pub(crate) fn encode(key: &impl Serialize) -> Result<Vec<u8>, KeyError> {
     let mut encoder = Encoder { bytes: Vec::with_capacity(48), depth: 0 };
     key.serialize(&mut encoder)?;
     if encoder.bytes.len() <= LONGEST {
@@ -28,7 +28,7 @@ pub(super) fn encode(key: &impl Serialize) -> Result<Vec<u8>, KeyError> {
 
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub(super) struct KeyError(String);
+pub(crate) struct KeyError(String);
 
 impl ser::Error for KeyError {
     fn custom<T: Display>(message: T) -> Self {

@@ -1,20 +1,5 @@
-//! How shared values become bytes.
-
-mod fingerprint;
-#[cfg(feature = "json")]
-mod json;
-mod message_pack;
-mod shape;
-#[cfg(test)]
-mod tests;
-mod typed;
-
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-
-#[cfg(feature = "json")]
-pub use self::json::Json;
-pub use self::message_pack::MessagePack;
 
 /// Why a value could not be encoded or decoded.
 pub type CodecError = Box<dyn std::error::Error + Send + Sync>;
@@ -30,10 +15,10 @@ pub trait Codec: Send + Sync + 'static {
 
     /// Bytes that decode to `value`, or an error if the codec can tell that there are none. This is
     /// what a cache calls. The default is [`encode`](Self::encode), with no check, so a codec that
-    /// wraps [`MessagePack`] should pass this call on too.
+    /// wraps [`MessagePack`](crate::MessagePack) should pass this call on too.
     ///
     /// ```
-    /// use larder::codec::{Codec, MessagePack};
+    /// use larder_codec::{Codec, MessagePack};
     ///
     /// let codec = MessagePack::new();
     /// assert!(codec.encode_checked(&Some(Some(1))).is_ok());

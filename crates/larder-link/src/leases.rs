@@ -10,10 +10,10 @@ use larder_store::{Lease, Put, PutOutcome, Record, StoreError};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::Instant;
 
-use super::calls::Calls;
-use super::recovery::Recovery;
-use super::tasks::{Job, Running, runtime_backlog};
+use crate::calls::Calls;
+use crate::recovery::Recovery;
 use crate::runtime::{self, sleep, timeout};
+use crate::tasks::{Job, Running, runtime_backlog};
 
 /// With up to this many leases held and tasks waiting to run, a lease lasts just `lease_ttl`.
 const FEW: usize = 1_024;
@@ -24,8 +24,8 @@ const QUEUE_TIME: Duration = Duration::from_micros(500);
 /// followed at 1,000 a second.
 const FOLLOW_STEP: Duration = Duration::from_millis(100);
 
-pub(super) struct Leases {
-    pub(super) recovery: Arc<Recovery>,
+pub(crate) struct Leases {
+    pub(crate) recovery: Arc<Recovery>,
     ttl: Duration,
     held: AtomicUsize,
     /// For puts, renewals and releases, which so never wait behind reads or callers' writes.
@@ -37,15 +37,15 @@ pub(super) struct Leases {
 
 /// How a lease was asked for.
 #[derive(Clone, Copy)]
-pub(super) struct Terms {
+pub(crate) struct Terms {
     since: Instant,
-    pub(super) ttl: Duration,
+    pub(crate) ttl: Duration,
     /// The number of the latest invalidation that had failed by then.
     owed_before: u64,
 }
 
 /// The right to store a key's next value. Dropping it gives it back.
-pub(crate) struct HeldLease {
+pub struct HeldLease {
     leases: Arc<Leases>,
     key: Vec<u8>,
     /// `None` once the store has ended it.
@@ -55,7 +55,7 @@ pub(crate) struct HeldLease {
 }
 
 impl Leases {
-    pub(super) fn new(recovery: Arc<Recovery>, ttl: Duration) -> Self {
+    pub(crate) fn new(recovery: Arc<Recovery>, ttl: Duration) -> Self {
         let turns = Arc::new(Semaphore::new(recovery.calls.most_writes()));
         Self {
             recovery,
@@ -68,20 +68,20 @@ impl Leases {
     }
 
     /// The terms for a read that is sent now.
-    pub(super) fn terms(&self) -> Terms {
+    pub(crate) fn terms(&self) -> Terms {
         self.has_read.store(true, SeqCst);
         let (ttl, owed_before) = (self.ttl_with(self.queue_time()), self.recovery.pending.latest());
         Terms { since: Instant::now(), ttl, owed_before }
     }
 
-    pub(super) fn hold(self: &Arc<Self>, key: Vec<u8>, lease: Lease, terms: Terms) -> HeldLease {
+    pub(crate) fn hold(self: &Arc<Self>, key: Vec<u8>, lease: Lease, terms: Terms) -> HeldLease {
         self.held.fetch_add(1, SeqCst);
         let (leases, terms) = (Arc::clone(self), Mutex::new(terms));
         HeldLease { leases, key, lease: Some(lease), terms, turn: None }
     }
 
     /// Waits for the puts that are queued, so that leases are not taken faster than they are used.
-    pub(super) async fn catch_up(&self) {
+    pub(crate) async fn catch_up(&self) {
         let mut turn = pin!(self.turns.acquire());
         // Only while the queue moves, since turns can be stuck in a runtime that has gone idle.
         loop {
@@ -95,7 +95,7 @@ impl Leases {
 
     /// Keeps reading the tag log while leases are held, so that a put can tell whether its tags
     /// were invalidated during a load, however short the stored log is.
-    pub(super) fn follow_tags(self: &Arc<Self>) {
+    pub(crate) fn follow_tags(self: &Arc<Self>) {
         if self.recovery.calls.client.tag_log.is_in_use()
             && let Some(running) = self.recovery.tasks.begin(Job::FollowTags)
         {
@@ -147,14 +147,14 @@ impl Leases {
 impl HeldLease {
     /// Waits for its turn, after which a put is sent with no further wait. Make the record after
     /// this, since its times count from the put.
-    pub(crate) async fn ready(&mut self) {
+    pub async fn ready(&mut self) {
         if self.turn.is_none() {
             self.turn = Some(self.leases.turn().await);
         }
     }
 
     /// Stores a load's record. A refresh's is also broadcast.
-    pub(crate) async fn put(
+    pub async fn put(
         mut self,
         record: &Record,
         is_refresh: bool,
@@ -180,7 +180,7 @@ impl HeldLease {
 
     /// Makes it last another `lease_ttl` at least, and tells whether it was still held. Call it
     /// every third of `lease_ttl`.
-    pub(crate) async fn renew(&self) -> Result<bool, StoreError> {
+    pub async fn renew(&self) -> Result<bool, StoreError> {
         let (leases, terms) = (&self.leases, self.terms());
         let Some(lease) = &self.lease else { return Ok(false) };
         let left = terms.ttl.saturating_sub(terms.since.elapsed());
@@ -196,12 +196,12 @@ impl HeldLease {
     }
 
     /// The time since it was asked for or renewed.
-    pub(crate) fn age(&self) -> Duration {
+    pub fn age(&self) -> Duration {
         self.terms().since.elapsed()
     }
 
     /// Gives it back, and waits for the store's answer.
-    pub(crate) async fn release(mut self) -> Result<(), StoreError> {
+    pub async fn release(mut self) -> Result<(), StoreError> {
         self.ready().await;
         let Some(lease) = &self.lease else { return Ok(()) };
         let released = self.leases.release(&self.key, lease).await;
@@ -210,7 +210,7 @@ impl HeldLease {
     }
 
     /// Gives it back in the background. A put is then refused without a call.
-    pub(crate) fn give_back(&mut self) {
+    pub fn give_back(&mut self) {
         if let Some(lease) = self.lease.take() {
             let (leases, key) = (Arc::clone(&self.leases), mem::take(&mut self.key));
             runtime::spawn(async move {

@@ -11,18 +11,18 @@ const HASHER: RandomState = RandomState::with_seeds(1, 2, 3, 4);
 /// A hash of a value's content, number types, and names of types, variants and fields. It ignores
 /// the order in a sequence or map, because two equal hash tables give their items in any order.
 #[derive(Default)]
-pub(super) struct Fingerprint {
-    pub(super) hash: u64,
+pub(crate) struct Fingerprint {
+    pub(crate) hash: u64,
     /// How many `u8`s the value has.
-    pub(super) bytes: usize,
+    pub(crate) bytes: usize,
     /// Whether it has such a thing as `Some(None)`, which a format with one null writes as `None`.
-    pub(super) has_some_null: bool,
+    pub(crate) has_some_null: bool,
     is_compact: bool,
 }
 
 impl Fingerprint {
     /// Prefers the human-readable form, which can say more: only it has an IPv6 socket's scope.
-    pub(super) fn of(value: &impl Serialize) -> Result<Self, Error> {
+    pub(crate) fn of(value: &impl Serialize) -> Result<Self, Error> {
         let take = |is_compact| {
             let mut print = Self { is_compact, ..Self::default() };
             value.serialize(&mut print).map(|hash| Self { hash, ..print })
@@ -167,7 +167,7 @@ impl<'a> ser::Serializer for &'a mut Fingerprint {
     }
 }
 
-pub(super) struct Compound<'a> {
+pub(crate) struct Compound<'a> {
     print: &'a mut Fingerprint,
     hash: u64,
     /// The hash of a map's latest key.

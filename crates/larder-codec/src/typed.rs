@@ -10,7 +10,7 @@ use serde::de::{
 };
 
 /// Wraps a deserializer, and all that it hands out, to refuse `deserialize_any` at every depth.
-pub(super) struct Typed<T>(pub(super) T);
+pub(crate) struct Typed<T>(pub(crate) T);
 
 macro_rules! requests {
     ($($method:ident($($argument:ident: $type:ty),*))*) => {$(

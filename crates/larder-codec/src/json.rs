@@ -1,7 +1,7 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Codec, CodecError};
+use crate::codec::{Codec, CodecError};
 
 /// JSON, for values that people read in the store. They may nest 127 deep.
 ///

@@ -7,9 +7,9 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use serde::{Deserialize, Serialize};
 
-use super::codec::{Codec, MessagePack};
-use super::envelope::{Format, Serde, StoredLife};
-use super::key;
+use crate::envelope::{Format, Serde, StoredLife};
+use crate::key;
+use crate::{Codec, MessagePack};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 enum Tree {
@@ -87,7 +87,7 @@ fn envelopes_of_version_1_open() {
     #[cfg(feature = "json")]
     {
         let sample = b"\x01\x01\xff\xff\xff\xff\xff\xff\xff\xff\0\0\0\0\0\0\0\0\x04json{\"name\":\"x\",\"id\":7}";
-        assert_eq!(open(super::codec::Json, sample), Ok((user(), Duration::MAX, true)));
+        assert_eq!(open(crate::Json, sample), Ok((user(), Duration::MAX, true)));
     }
 }
 

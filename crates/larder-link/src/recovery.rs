@@ -9,18 +9,18 @@ use futures_util::future::join_all;
 use larder_lock::{KeyGuard, KeyedLock};
 use larder_store::StoreError;
 
-use super::calls::Calls;
-use super::health::{Availability, Health};
-use super::pending::{Invalidation, Pending};
-use super::tasks::{Job, Running, Tasks};
+use crate::calls::Calls;
+use crate::health::{Availability, Health};
+use crate::pending::{Invalidation, Pending};
 use crate::runtime::{sleep, timeout};
+use crate::tasks::{Job, Running, Tasks};
 
 const RETRY_EVERY: Duration = Duration::from_millis(500);
 /// A node is down while others work, so there is more to gain from finding it back.
 const RETRY_NODES_EVERY: Duration = Duration::from_millis(250);
 
 /// Hears what the link does on its own. It must not call the store, or keep the cache alive.
-pub(crate) trait Observer: Send + Sync + 'static {
+pub trait Observer: Send + Sync + 'static {
     /// A retry has taken effect. A tag or a clear has then also removed what this process stored
     /// since it first failed, which must not live on here alone.
     fn retried(&self, invalidation: &Invalidation);
@@ -32,10 +32,10 @@ pub(crate) trait Observer: Send + Sync + 'static {
     fn broadcast_refused(&self, error: StoreError);
 }
 
-pub(super) struct Recovery {
-    pub(super) calls: Calls,
-    pub(super) pending: Pending,
-    pub(super) tasks: Tasks,
+pub(crate) struct Recovery {
+    pub(crate) calls: Calls,
+    pub(crate) pending: Pending,
+    pub(crate) tasks: Tasks,
     key_turns: KeyedLock<Vec<u8>>,
     observer: OnceLock<Box<dyn Observer>>,
     reported: Mutex<(Availability, bool)>,
@@ -53,7 +53,7 @@ impl Drop for AfterCall<'_> {
 }
 
 impl Recovery {
-    pub(super) fn new(calls: Calls) -> Self {
+    pub(crate) fn new(calls: Calls) -> Self {
         Self {
             calls,
             pending: Pending::default(),
@@ -65,17 +65,17 @@ impl Recovery {
         }
     }
 
-    pub(super) fn observe(&self, observer: Box<dyn Observer>) {
+    pub(crate) fn observe(&self, observer: Box<dyn Observer>) {
         let _ = self.observer.set(observer);
     }
 
-    pub(super) fn health(&self) -> Health {
+    pub(crate) fn health(&self) -> Health {
         let (availability, cause) = self.calls.availability();
         Health { availability, cause, writes_owed: !self.pending.is_empty() }
     }
 
     /// Makes one call to the store.
-    pub(super) async fn call<T>(
+    pub(crate) async fn call<T>(
         self: &Arc<Self>,
         call: impl Future<Output = Result<T, StoreError>>,
     ) -> Result<T, StoreError> {
@@ -83,7 +83,7 @@ impl Recovery {
         self.calls.call(call).await
     }
 
-    pub(super) fn owe(self: &Arc<Self>, invalidation: Invalidation) {
+    pub(crate) fn owe(self: &Arc<Self>, invalidation: Invalidation) {
         let dead_node = match &invalidation {
             Invalidation::Key(key) => self.calls.dead_node_of(key),
             _ => None,
@@ -93,12 +93,12 @@ impl Recovery {
     }
 
     /// Writes of one key reach the store and this process in the same order.
-    pub(super) async fn key_turn(&self, invalidation: &Invalidation) -> Option<KeyGuard<Vec<u8>>> {
+    pub(crate) async fn key_turn(&self, invalidation: &Invalidation) -> Option<KeyGuard<Vec<u8>>> {
         let Invalidation::Key(key) = invalidation else { return None };
         Some(self.key_turns.lock(key.clone()).await)
     }
 
-    pub(super) async fn send(&self, invalidation: &Invalidation) -> Result<(), StoreError> {
+    pub(crate) async fn send(&self, invalidation: &Invalidation) -> Result<(), StoreError> {
         let Calls { store, namespace, .. } = &self.calls;
         match invalidation {
             Invalidation::Key(key) => store.delete(namespace, key).await,
@@ -108,14 +108,14 @@ impl Recovery {
     }
 
     /// Reports any change of health, and starts the task if there is work for it.
-    pub(super) fn review(self: &Arc<Self>) {
+    pub(crate) fn review(self: &Arc<Self>) {
         if self.has_work() || self.is_troubled.load(SeqCst) {
             self.report();
             self.start();
         }
     }
 
-    pub(super) fn start(self: &Arc<Self>) {
+    pub(crate) fn start(self: &Arc<Self>) {
         if self.has_work()
             && let Some(running) = self.tasks.begin(Job::Recover)
         {

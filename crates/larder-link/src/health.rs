@@ -2,7 +2,7 @@ use larder_store::StoreError;
 
 /// How much of the store answers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Availability {
+pub enum Availability {
     #[default]
     Up,
     /// Some servers are down, and the keys of the others work.
@@ -12,10 +12,10 @@ pub(crate) enum Availability {
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct Health {
-    pub(crate) availability: Availability,
+pub struct Health {
+    pub availability: Availability,
     /// Why it is not up.
-    pub(crate) cause: Option<StoreError>,
+    pub cause: Option<StoreError>,
     /// Whether some invalidation has yet to reach the store.
-    pub(crate) writes_owed: bool,
+    pub writes_owed: bool,
 }

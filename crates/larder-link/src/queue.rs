@@ -11,16 +11,16 @@ use larder_store::{Read, StoreError, StoreErrorKind};
 use tokio::sync::oneshot;
 use tokio::task::yield_now;
 
-use super::reads::{Key, Reader, Results, has_leases};
-use super::tasks::{RuntimeId, current_runtime};
+use crate::reads::{Key, Reader, Results, has_leases};
 use crate::runtime;
+use crate::tasks::{RuntimeId, current_runtime};
 
 /// One caller's reads stay in one call, unless there are more than this.
 const LONGEST_REQUEST: usize = 1_024;
 /// The size of the requests that more are cut into.
 const PIECE: usize = 16;
 
-pub(super) struct ReadQueue {
+pub(crate) struct ReadQueue {
     reader: Reader,
     most_senders: usize,
     lanes: Mutex<Vec<Lane>>,
@@ -54,12 +54,12 @@ struct Sender {
 }
 
 impl ReadQueue {
-    pub(super) fn new(reader: Reader) -> Self {
+    pub(crate) fn new(reader: Reader) -> Self {
         let most_senders = if reader.calls().has_nodes { 16 } else { 64 };
         Self { reader, most_senders, lanes: Mutex::default() }
     }
 
-    pub(super) async fn get(self: &Arc<Self>, reads: &[Read<'_>]) -> Results {
+    pub(crate) async fn get(self: &Arc<Self>, reads: &[Read<'_>]) -> Results {
         let is_long = reads.len() > LONGEST_REQUEST;
         if !is_long {
             return self.request(reads, true).await;

@@ -10,7 +10,7 @@ const BITS: usize = 1 << 23;
 /// With this many set, one other key in sixteen is taken to be owed.
 const MOST_SET: usize = BITS / 16;
 
-pub(super) struct Overflow {
+pub(crate) struct Overflow {
     hasher: RandomState,
     filter: Vec<u64>,
     bits_set: usize,
@@ -26,19 +26,19 @@ impl Default for Overflow {
 }
 
 impl Overflow {
-    pub(super) fn add(&mut self, key: Vec<u8>, node: u64) {
+    pub(crate) fn add(&mut self, key: Vec<u8>, node: u64) {
         let (word, bit) = self.place_of(&key);
         self.bits_set += usize::from(self.filter[word] & bit == 0);
         self.filter[word] |= bit;
         self.samples.entry(node).or_insert(key);
     }
 
-    pub(super) fn may_contain(&self, key: &[u8]) -> bool {
+    pub(crate) fn may_contain(&self, key: &[u8]) -> bool {
         let (word, bit) = self.place_of(key);
         self.filter[word] & bit != 0
     }
 
-    pub(super) fn is_clear_due(&self, is_down_for: impl Fn(&[u8]) -> bool) -> bool {
+    pub(crate) fn is_clear_due(&self, is_down_for: impl Fn(&[u8]) -> bool) -> bool {
         self.bits_set > MOST_SET || !self.samples.values().all(|key| is_down_for(key))
     }
 

@@ -13,25 +13,25 @@ use tokio::sync::SetOnce;
 use crate::runtime;
 
 /// `None` outside tokio.
-pub(super) type RuntimeId = Option<Id>;
+pub(crate) type RuntimeId = Option<Id>;
 
-pub(super) fn current_runtime() -> RuntimeId {
+pub(crate) fn current_runtime() -> RuntimeId {
     Handle::try_current().ok().map(|runtime| runtime.id())
 }
 
 /// How many tasks wait in the current runtime's shared queue.
-pub(super) fn runtime_backlog() -> usize {
+pub(crate) fn runtime_backlog() -> usize {
     Handle::try_current().map_or(0, |runtime| runtime.metrics().global_queue_depth())
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Job {
+pub(crate) enum Job {
     Recover,
     FollowTags,
 }
 
 #[derive(Clone, Default)]
-pub(super) struct Tasks(Arc<State>);
+pub(crate) struct Tasks(Arc<State>);
 
 #[derive(Default)]
 struct State {
@@ -40,17 +40,17 @@ struct State {
 }
 
 /// The right to do a job on this runtime, until it is dropped.
-pub(super) struct Running(Tasks, (Job, RuntimeId));
+pub(crate) struct Running(Tasks, (Job, RuntimeId));
 
 impl Tasks {
     /// Runs `task` until it ends or the link is closed.
-    pub(super) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+    pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
         let (state, task) = (Arc::clone(&self.0), Box::pin(task));
         runtime::spawn(async move { _ = select(pin!(state.closed.wait()), task).await });
     }
 
     /// `None` if this runtime is doing the job already, or cannot.
-    pub(super) fn begin(&self, job: Job) -> Option<Running> {
+    pub(crate) fn begin(&self, job: Job) -> Option<Running> {
         let (entry, mut running) = ((job, current_runtime()), self.running());
         let may =
             !running.contains(&entry) && runtime::is_available() && !self.0.closed.initialized();
@@ -60,7 +60,7 @@ impl Tasks {
         })
     }
 
-    pub(super) fn close(&self) {
+    pub(crate) fn close(&self) {
         let _ = self.0.closed.set(());
     }
 

@@ -12,25 +12,25 @@ use futures_util::FutureExt;
 use larder_lease::{Client, unless_silent};
 use larder_store::{Claim, Namespace, Part, Read, Store, StoreError, StoreErrorKind};
 
-use super::health::Availability;
+use crate::health::Availability;
 use crate::runtime::sleep;
 
 const FAILURES_THAT_OPEN: u32 = 3;
 
-pub(super) struct Calls {
-    pub(super) store: Arc<dyn Store>,
-    pub(super) namespace: Namespace,
-    pub(super) client: Arc<Client>,
-    pub(super) timeout: Duration,
+pub(crate) struct Calls {
+    pub(crate) store: Arc<dyn Store>,
+    pub(crate) namespace: Namespace,
+    pub(crate) client: Arc<Client>,
+    pub(crate) timeout: Duration,
     /// Whether the store times its own calls, keeps each node's health and pipelines.
-    pub(super) has_nodes: bool,
+    pub(crate) has_nodes: bool,
     answers: AtomicU64,
     failures_in_a_row: AtomicU32,
     last_failure: Mutex<Option<StoreError>>,
 }
 
 impl Calls {
-    pub(super) fn new(store: Arc<dyn Store>, name: String, timeout: Duration) -> Self {
+    pub(crate) fn new(store: Arc<dyn Store>, name: String, timeout: Duration) -> Self {
         let namespace = Namespace::new(name);
         let has_nodes = store.server_of(&namespace, Part::Name).is_some();
         let client =
@@ -49,7 +49,7 @@ impl Calls {
     }
 
     /// How many writes to have on their way at once, so that a burst does not time itself out.
-    pub(super) fn most_writes(&self) -> usize {
+    pub(crate) fn most_writes(&self) -> usize {
         if self.has_nodes { 256 } else { 64 }
     }
 
@@ -59,22 +59,22 @@ impl Calls {
         self.failures_in_a_row.load(SeqCst) >= FAILURES_THAT_OPEN
     }
 
-    pub(super) fn is_up(&self) -> bool {
+    pub(crate) fn is_up(&self) -> bool {
         !self.is_open() && self.client.health.is_up()
     }
 
-    pub(super) fn is_down_for(&self, key: &[u8]) -> bool {
+    pub(crate) fn is_down_for(&self, key: &[u8]) -> bool {
         let is_down = |key| self.outage_at(key).is_some();
         !self.is_up() && (self.is_open() || is_down(None) || is_down(Some(key)))
     }
 
     /// The node of `key`, if it is down and the store as a whole is not.
-    pub(super) fn dead_node_of(&self, key: &[u8]) -> Option<u64> {
+    pub(crate) fn dead_node_of(&self, key: &[u8]) -> Option<u64> {
         let is_dead = self.outage_at(Some(key)).is_some() && self.outage_at(None).is_none();
         self.store.server_of(&self.namespace, Part::Key(key)).filter(|_| is_dead)
     }
 
-    pub(super) fn availability(&self) -> (Availability, Option<StoreError>) {
+    pub(crate) fn availability(&self) -> (Availability, Option<StoreError>) {
         if self.is_open() {
             let cause = self.last_failure.lock().unwrap_or_else(PoisonError::into_inner).clone();
             return (Availability::Down, cause);
@@ -93,7 +93,7 @@ impl Calls {
             .outage_of(self.store.server_of(&self.namespace, key.map_or(Part::Name, Part::Key))?)
     }
 
-    pub(super) async fn call<T>(
+    pub(crate) async fn call<T>(
         &self,
         call: impl Future<Output = Result<T, StoreError>>,
     ) -> Result<T, StoreError> {
@@ -112,7 +112,7 @@ impl Calls {
 
     /// Calls whatever the breaker says. An answer closes it, and failure does not count, so that
     /// retries aimed at one dead server do not shut callers out of the others.
-    pub(super) async fn attempt<T>(
+    pub(crate) async fn attempt<T>(
         &self,
         call: impl Future<Output = Result<T, StoreError>>,
     ) -> Result<T, StoreError> {
@@ -131,7 +131,7 @@ impl Calls {
     }
 
     /// Tries whatever is down.
-    pub(super) async fn probe(&self) {
+    pub(crate) async fn probe(&self) {
         if self.has_nodes {
             self.store.__probe(&self.namespace).await;
         } else if self.is_open() {
@@ -140,7 +140,7 @@ impl Calls {
     }
 
     /// Reads a name that no key is encoded as, and another each time, to try each server in turn.
-    pub(super) async fn read_nothing(&self) {
+    pub(crate) async fn read_nothing(&self) {
         let name = format!("?{}", larder_random::token().get() as u16);
         let reads = [Read::new(name.as_bytes(), Claim::Never)];
         let _ = self.attempt(self.store.get(&self.namespace, &reads, self.timeout)).await;

@@ -8,27 +8,27 @@ const MOST_BYTES: usize = 512 << 10;
 const MOST_LEASES: usize = 32;
 
 /// What came of one call.
-pub(super) struct Batch {
-    pub(super) keys: usize,
-    pub(super) bytes: usize,
-    pub(super) leases: usize,
-    pub(super) was_slow: bool,
+pub(crate) struct Batch {
+    pub(crate) keys: usize,
+    pub(crate) bytes: usize,
+    pub(crate) leases: usize,
+    pub(crate) was_slow: bool,
 }
 
 /// How many reads to merge into one call, going by the replies so far.
-pub(super) struct BatchSize(AtomicUsize);
+pub(crate) struct BatchSize(AtomicUsize);
 
 impl BatchSize {
-    pub(super) fn new(keys: usize) -> Self {
+    pub(crate) fn new(keys: usize) -> Self {
         Self(AtomicUsize::new(keys))
     }
 
-    pub(super) fn get(&self) -> usize {
+    pub(crate) fn get(&self) -> usize {
         self.0.load(Relaxed)
     }
 
     /// It grows only by doubling what has worked.
-    pub(super) fn learn(&self, Batch { keys, bytes, leases, was_slow }: Batch) {
+    pub(crate) fn learn(&self, Batch { keys, bytes, leases, was_slow }: Batch) {
         let by_time =
             if was_slow { (keys / 2).max(FEWEST_IF_SLOW) } else { self.get().max(keys * 2) };
         let by_bytes = MOST_BYTES.saturating_mul(keys).checked_div(bytes).unwrap_or(MOST_KEYS);

@@ -1,15 +1,15 @@
 //! The bytes that a cache hands to a store: a version, a TTL, an age, the codec's name, then the value.
 
 use std::fmt::Display;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
-use larder_store::{StoreError, StoreErrorKind};
+use larder_store_error::{StoreError, StoreErrorKind};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::codec::Codec;
-use super::key;
-use crate::error::catch;
+use crate::codec::Codec;
+use crate::key;
 
 const VERSION: u8 = 1;
 const OWN_TTL: u8 = 0b1;
@@ -17,18 +17,21 @@ const MARKER: u8 = 0b10;
 const LARGEST: usize = 16 << 20;
 
 /// A value's life, as its writer had it.
-#[derive(Clone, Copy)]
-pub(super) struct StoredLife {
+#[derive(Clone, Copy, Debug)]
+pub struct StoredLife {
     /// When it was sent. The store counts on from when it arrives.
-    pub(super) age: Duration,
-    pub(super) ttl: Duration,
+    pub age: Duration,
+    /// The age from which it is stale.
+    pub ttl: Duration,
     /// Set for this value by its loader or inserter, so a reader's own TTL does not shorten it.
-    pub(super) is_own: bool,
+    pub is_own: bool,
 }
 
-/// Hides serde and the codec's type from the rest of the tier.
-pub(super) trait Format<K, V>: Send + Sync {
+/// Hides serde and the codec's type from the rest of a cache.
+pub trait Format<K, V>: Send + Sync {
+    /// The key as a store knows it.
     fn key(&self, key: &K) -> Result<Vec<u8>, StoreError>;
+    /// The value in its envelope.
     fn seal(&self, value: &V, life: StoredLife) -> Result<Vec<u8>, StoreError>;
     /// Stands in for a value that is too large or cannot be encoded, of which each process keeps
     /// its own. A release that does not know markers takes one for a miss.
@@ -37,7 +40,9 @@ pub(super) trait Format<K, V>: Send + Sync {
     fn open(&self, bytes: &[u8]) -> Result<(Option<V>, StoredLife), StoreError>;
 }
 
-pub(super) struct Serde<C>(pub(super) C);
+/// The [`Format`] of any keys and values that serde knows, with this codec for the values.
+#[derive(Debug)]
+pub struct Serde<C>(pub C);
 
 impl<K: Serialize, V: Serialize + DeserializeOwned, C: Codec> Format<K, V> for Serde<C> {
     fn key(&self, key: &K) -> Result<Vec<u8>, StoreError> {
@@ -122,7 +127,7 @@ fn users_code<T, F: Display>(
     what: &str,
     code: impl FnOnce() -> Result<T, F>,
 ) -> Result<T, StoreError> {
-    match catch::<_, ()>(code) {
+    match catch_unwind(AssertUnwindSafe(code)) {
         Ok(result) => result.map_err(|cause| bad(format_args!("{what}: {cause}"))),
         Err(_) => Err(bad(format_args!("{what}: its serde code panicked"))),
     }

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fmt::Debug;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV6};
 
+use larder_codec::{Codec, MessagePack};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use serde::de::DeserializeOwned;
@@ -11,8 +12,6 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use time::OffsetDateTime;
 use uuid::Uuid;
-
-use super::{Codec, MessagePack};
 
 const ADDRESS: IpAddr = IpAddr::V4(std::net::Ipv4Addr::new(192, 0, 2, 1));
 
@@ -79,13 +78,13 @@ values! {
 /// The bytes of `value`, having checked that they give it back.
 #[track_caller]
 fn shared<V: Serialize + DeserializeOwned + PartialEq + Debug>(value: &V) -> Vec<u8> {
-    let bytes = MessagePack.encode_checked(value).unwrap();
-    assert_eq!(&MessagePack.decode::<V>(&bytes).unwrap(), value);
+    let bytes = MessagePack::new().encode_checked(value).unwrap();
+    assert_eq!(&MessagePack::new().decode::<V>(&bytes).unwrap(), value);
     bytes
 }
 
 fn refusal<V: Serialize + DeserializeOwned>(value: &V) -> String {
-    MessagePack.encode_checked(value).unwrap_err().to_string()
+    MessagePack::new().encode_checked(value).unwrap_err().to_string()
 }
 
 #[test]
@@ -130,8 +129,8 @@ fn ordinary_values_are_plain_message_pack() {
     let value = (sets, u128::MAX, f64::INFINITY, Uuid::max(), Nothing, vec![200_u8; 9]);
     assert_eq!(shared(&value), rmp_serde::to_vec_named(&value).unwrap());
     assert!(
-        MessagePack
-            .decode::<f32>(&MessagePack.encode_checked(&f32::NAN).unwrap())
+        MessagePack::new()
+            .decode::<f32>(&MessagePack::new().encode_checked(&f32::NAN).unwrap())
             .unwrap()
             .is_nan()
     );
@@ -147,8 +146,8 @@ fn a_type_may_choose_not_to_read_a_field() {
         }
     }
     let page = |views| Page { text: Some(vec!["tea".to_owned()]), views };
-    let bytes = MessagePack.encode_checked(&page(3)).unwrap();
-    assert_eq!(MessagePack.decode::<Page>(&bytes).unwrap(), page(0));
+    let bytes = MessagePack::new().encode_checked(&page(3)).unwrap();
+    assert_eq!(MessagePack::new().decode::<Page>(&bytes).unwrap(), page(0));
 }
 
 #[test]
@@ -224,8 +223,8 @@ proptest! {
     fn fuzz_what_survives_json_is_shared_and_nothing_changes(values in prop::collection::vec(value(), 8)) {
         for value in values {
             let through_json = serde_json::to_vec(&value).and_then(|json| serde_json::from_slice(&json));
-            match MessagePack.encode_checked(&value) {
-                Ok(bytes) => prop_assert_eq!(MessagePack.decode::<Any>(&bytes).unwrap(), value),
+            match MessagePack::new().encode_checked(&value) {
+                Ok(bytes) => prop_assert_eq!(MessagePack::new().decode::<Any>(&bytes).unwrap(), value),
                 Err(_) => prop_assert_ne!(through_json.ok(), Some(value)),
             }
         }
@@ -241,10 +240,10 @@ proptest! {
 
     #[test]
     fn fuzz_a_damaged_form_decodes_or_is_refused(value in value(), at: prop::sample::Index, byte: u8) {
-        if let Ok(mut bytes) = MessagePack.encode_checked(&value) {
-            prop_assert!(MessagePack.decode::<Any>(&bytes[..at.index(bytes.len())]).is_err());
+        if let Ok(mut bytes) = MessagePack::new().encode_checked(&value) {
+            prop_assert!(MessagePack::new().decode::<Any>(&bytes[..at.index(bytes.len())]).is_err());
             *at.get_mut(&mut bytes) = byte;
-            let _ = MessagePack.decode::<Any>(&bytes);
+            let _ = MessagePack::new().decode::<Any>(&bytes);
         }
     }
 }

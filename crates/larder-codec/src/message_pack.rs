@@ -3,10 +3,10 @@ use rmp_serde::{Deserializer, Serializer};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::fingerprint::Fingerprint;
-use super::shape::check_shape;
-use super::typed::Typed;
-use super::{Codec, CodecError};
+use crate::codec::{Codec, CodecError};
+use crate::fingerprint::Fingerprint;
+use crate::shape::check_shape;
+use crate::typed::Typed;
 
 /// MessagePack never uses `c1`, so a reader that knows only MessagePack refuses these forms.
 const READABLE: &[u8] = b"\xc1m";
@@ -28,7 +28,7 @@ const CHANGED: &str = "it would be read back as another value, as happens to `So
 /// `Serialize` leaves out is beyond any codec.
 ///
 /// ```
-/// use larder::codec::{Codec, MessagePack};
+/// use larder_codec::{Codec, MessagePack};
 ///
 /// let codec = MessagePack::new();
 /// let bytes = codec.encode(&("tea", 3)).unwrap();

@@ -5,13 +5,13 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use larder_random::HashMap;
 
-use super::overflow::Overflow;
+use crate::overflow::Overflow;
 
 /// With more than this, the whole name is cleared instead.
 const MOST: usize = 10_000;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Invalidation {
+pub enum Invalidation {
     Key(Vec<u8>),
     Tag(String),
     Clear,
@@ -19,7 +19,7 @@ pub(crate) enum Invalidation {
 
 /// Each invalidation has a number, so that sending it does not settle one that came meanwhile.
 #[derive(Default)]
-pub(super) struct Pending {
+pub(crate) struct Pending {
     owed: Mutex<Owed>,
     /// Spares reads the lock.
     has_any: AtomicBool,
@@ -35,18 +35,18 @@ struct Owed {
 }
 
 /// The tags that were owed at some moment.
-pub(super) struct OwedTags(Option<Arc<HashMap<String, u64>>>);
+pub(crate) struct OwedTags(Option<Arc<HashMap<String, u64>>>);
 
 impl OwedTags {
     /// The number of the latest invalidation of any of `tags`, or zero.
-    pub(super) fn latest_of(&self, tags: &[String]) -> u64 {
+    pub(crate) fn latest_of(&self, tags: &[String]) -> u64 {
         tags.iter().filter_map(|tag| self.0.as_ref()?.get(tag).copied()).max().unwrap_or(0)
     }
 }
 
 impl Pending {
     /// `dead_node` is that of a key, if it is down while others work.
-    pub(super) fn add(&self, invalidation: Invalidation, dead_node: Option<u64>) {
+    pub(crate) fn add(&self, invalidation: Invalidation, dead_node: Option<u64>) {
         let mut owed = self.owed();
         owed.latest += 1;
         // Keys of dead nodes leave room for the rest.
@@ -65,7 +65,7 @@ impl Pending {
         self.has_any.store(true, SeqCst);
     }
 
-    pub(super) fn owe_clear_if_due(&self, is_down_for: impl Fn(&[u8]) -> bool) {
+    pub(crate) fn owe_clear_if_due(&self, is_down_for: impl Fn(&[u8]) -> bool) {
         let mut owed = self.owed();
         if owed.overflow.as_ref().is_some_and(|overflow| overflow.is_clear_due(is_down_for)) {
             owed.latest += 1;
@@ -73,12 +73,12 @@ impl Pending {
         }
     }
 
-    pub(super) fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         !self.has_any.load(SeqCst)
     }
 
     /// Whether `key` is owed, by itself or with all the others.
-    pub(super) fn covers(&self, key: &[u8]) -> bool {
+    pub(crate) fn covers(&self, key: &[u8]) -> bool {
         !self.is_empty() && {
             let owed = self.owed();
             let has_overflowed = owed.overflow.as_ref().is_some_and(|it| it.may_contain(key));
@@ -86,11 +86,11 @@ impl Pending {
         }
     }
 
-    pub(super) fn tags(&self) -> OwedTags {
+    pub(crate) fn tags(&self) -> OwedTags {
         OwedTags((!self.is_empty()).then(|| Arc::clone(&self.owed().tags)))
     }
 
-    pub(super) fn list(&self) -> Vec<Invalidation> {
+    pub(crate) fn list(&self) -> Vec<Invalidation> {
         let owed = self.owed();
         let tags = owed.tags.keys().cloned().map(Invalidation::Tag);
         let keys = owed.keys.keys().cloned().map(Invalidation::Key);
@@ -98,16 +98,16 @@ impl Pending {
     }
 
     /// Its number, if it is still owed.
-    pub(super) fn number_of(&self, invalidation: &Invalidation) -> Option<u64> {
+    pub(crate) fn number_of(&self, invalidation: &Invalidation) -> Option<u64> {
         self.owed().number_of(invalidation)
     }
 
     /// The latest number. A write that begins now settles those up to it.
-    pub(super) fn latest(&self) -> u64 {
+    pub(crate) fn latest(&self) -> u64 {
         self.owed().latest
     }
 
-    pub(super) fn settle(&self, invalidation: &Invalidation, up_to: u64) {
+    pub(crate) fn settle(&self, invalidation: &Invalidation, up_to: u64) {
         let mut owed = self.owed();
         if owed.number_of(invalidation).is_none_or(|number| number > up_to) {
             return;

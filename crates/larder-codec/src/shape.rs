@@ -2,13 +2,13 @@
 
 use rmp::Marker;
 
-use super::CodecError;
+use crate::codec::CodecError;
 
 const MOST_NESTING: usize = 128;
 
 /// Checks, without recursion, that `bytes` are exactly one value within the limit on nesting. The
 /// decoder's own limit does not count enums, and it reserves memory for lengths that are not there.
-pub(super) fn check_shape(mut bytes: &[u8]) -> Result<(), CodecError> {
+pub(crate) fn check_shape(mut bytes: &[u8]) -> Result<(), CodecError> {
     let mut items_left = vec![1_u64];
     while let Some(left) = items_left.last_mut() {
         let Some(fewer) = left.checked_sub(1) else {

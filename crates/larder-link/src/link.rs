@@ -1,23 +1,3 @@
-//! The path between a cache and its store. It deals in bytes, and sees to it that:
-//!
-//! - calls are bounded, and reads made at the same time share them;
-//! - a call fails when its server is silent, and never because of a queue or a busy process;
-//! - a lease that is not used is given back;
-//! - a write that does not get through is retried as an invalidation, and until then nothing that
-//!   it should have removed is read or stored.
-
-mod batch_size;
-mod calls;
-mod health;
-mod leases;
-mod overflow;
-mod pending;
-mod queue;
-mod reads;
-mod recovery;
-mod tasks;
-mod writes;
-
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -25,27 +5,26 @@ use larder_clock::Timeline;
 use larder_store::{Events, Part, Read, Store, StoreError};
 use tokio::sync::Semaphore;
 
-use self::calls::Calls;
-pub(crate) use self::health::{Availability, Health};
-pub(crate) use self::leases::HeldLease;
-use self::leases::Leases;
-pub(crate) use self::pending::Invalidation;
-use self::queue::ReadQueue;
-pub(crate) use self::reads::Found;
-use self::reads::Reader;
-pub(crate) use self::recovery::Observer;
-use self::recovery::Recovery;
-pub(crate) use self::writes::StoreWrite;
+use crate::calls::Calls;
+use crate::health::Health;
+use crate::leases::Leases;
+use crate::pending::Invalidation;
+use crate::queue::ReadQueue;
+use crate::reads::Found;
+use crate::reads::Reader;
+use crate::recovery::Observer;
+use crate::recovery::Recovery;
+use crate::writes::StoreWrite;
 
-pub(crate) struct LinkSettings {
-    pub(crate) name: String,
-    pub(crate) store_timeout: Duration,
-    pub(crate) lease_ttl: Duration,
+pub struct LinkSettings {
+    pub name: String,
+    pub store_timeout: Duration,
+    pub lease_ttl: Duration,
     /// The clock of [`Found::sent`].
-    pub(crate) timeline: Timeline,
+    pub timeline: Timeline,
 }
 
-pub(crate) struct Link {
+pub struct Link {
     recovery: Arc<Recovery>,
     reads: Arc<ReadQueue>,
     write_turns: Arc<Semaphore>,
@@ -53,7 +32,7 @@ pub(crate) struct Link {
 
 impl Link {
     /// Needs no runtime, and starts no task.
-    pub(crate) fn new(store: Arc<dyn Store>, settings: LinkSettings) -> Arc<Self> {
+    pub fn new(store: Arc<dyn Store>, settings: LinkSettings) -> Arc<Self> {
         let calls = Calls::new(store, settings.name, settings.store_timeout);
         let write_turns = Arc::new(Semaphore::new(calls.most_writes()));
         let recovery = Arc::new(Recovery::new(calls));
@@ -63,7 +42,7 @@ impl Link {
     }
 
     /// Sets who hears of what happens in the background. Only the first call counts.
-    pub(crate) fn observe(&self, observer: impl Observer) {
+    pub fn observe(&self, observer: impl Observer) {
         self.recovery.observe(Box::new(observer));
     }
 
@@ -71,65 +50,65 @@ impl Link {
     /// still have a value for it that this process has invalidated.
     ///
     /// The wait for a turn has no bound of its own. The future may be dropped at any time.
-    pub(crate) async fn get(&self, reads: &[Read<'_>]) -> Vec<Result<Found, StoreError>> {
+    pub async fn get(&self, reads: &[Read<'_>]) -> Vec<Result<Found, StoreError>> {
         self.reads.get(reads).await
     }
 
     /// Begins a write that does away with what `invalidation` names. From this call on, that is
     /// owed to the store unless the write gets through.
-    pub(crate) fn write(&self, invalidation: Invalidation) -> StoreWrite {
+    pub fn write(&self, invalidation: Invalidation) -> StoreWrite {
         StoreWrite::new(Arc::clone(&self.recovery), Arc::clone(&self.write_turns), invalidation)
     }
 
     /// Has `invalidation` sent in the background, until it gets through.
-    pub(crate) fn owe(&self, invalidation: Invalidation) {
+    pub fn owe(&self, invalidation: Invalidation) {
         self.recovery.owe(invalidation);
     }
 
-    pub(crate) fn health(&self) -> Health {
+    pub fn health(&self) -> Health {
         self.recovery.health()
     }
 
     /// A node that is down, and that a value with these tags cannot be stored without. Its number
     /// is cut short, to fit in a copy.
-    pub(crate) fn dead_node_of_tags(&self, tags: &[String]) -> Option<u16> {
+    pub fn dead_node_of_tags(&self, tags: &[String]) -> Option<u16> {
         let Calls { store, namespace, client, .. } = &self.recovery.calls;
         let mut nodes = tags.iter().filter_map(|tag| store.server_of(namespace, Part::Tag(tag)));
         nodes.find(|node| client.health.outage_of(*node).is_some()).map(|node| node as u16)
     }
 
     /// Why the node with this short number is down, if it is.
-    pub(crate) fn outage_of(&self, node: u16) -> Option<StoreError> {
+    pub fn outage_of(&self, node: u16) -> Option<StoreError> {
         self.recovery.calls.client.health.outage_among(|number| number as u16 == node)
     }
 
     /// For a caller that makes no call while the store is down: the runtime that was probing it may
     /// be gone.
-    pub(crate) fn keep_probing(&self) {
+    pub fn keep_probing(&self) {
         self.recovery.start();
     }
 
     /// The other processes' writes, or `None` if the store does not broadcast.
-    pub(crate) fn subscribe(&self) -> Option<Events> {
+    pub fn subscribe(&self) -> Option<Events> {
         self.recovery.calls.store.subscribe(&self.recovery.calls.namespace)
     }
 
     /// Why the subscription is down, if the store has said. Ask on each gap.
-    pub(crate) fn gap_cause(&self) -> Option<StoreError> {
+    pub fn gap_cause(&self) -> Option<StoreError> {
         self.recovery.calls.namespace.gap_cause()
     }
 
     /// An error to report, of which no call has failed.
-    pub(crate) fn take_notice(&self) -> Option<StoreError> {
+    pub fn take_notice(&self) -> Option<StoreError> {
         self.recovery.calls.client.notices.take()
     }
 
-    pub(crate) fn store_timeout(&self) -> Duration {
+    pub fn store_timeout(&self) -> Duration {
         self.recovery.calls.timeout
     }
 
     /// Ends the background tasks. Calls that have begun go on, and leases are still given back.
-    pub(crate) fn close(&self) {
+    pub fn close(&self) {
         self.recovery.tasks.close();
     }
 }

@@ -8,25 +8,25 @@ use larder_clock::{Tick, Timeline};
 use larder_store::{Claim, Entry, Read, Reply, StoreError, StoreErrorKind};
 use tokio::time::Instant;
 
-use super::batch_size::{Batch, BatchSize};
-use super::calls::Calls;
-use super::leases::{HeldLease, Leases};
+use crate::batch_size::{Batch, BatchSize};
+use crate::calls::Calls;
+use crate::leases::{HeldLease, Leases};
 use crate::runtime::timeout;
 
 /// The store's answer for one key.
-pub(crate) struct Found {
-    pub(crate) entry: Option<Entry>,
-    pub(crate) lease: Option<HeldLease>,
+pub struct Found {
+    pub entry: Option<Entry>,
+    pub lease: Option<HeldLease>,
     /// When the read left the queue. The answer is no older.
-    pub(crate) sent: Tick,
+    pub sent: Tick,
 }
 
-pub(super) type Key = (Vec<u8>, Claim);
-pub(super) type Results = Vec<Result<Found, StoreError>>;
+pub(crate) type Key = (Vec<u8>, Claim);
+pub(crate) type Results = Vec<Result<Found, StoreError>>;
 
-pub(super) struct Reader {
-    pub(super) leases: Arc<Leases>,
-    pub(super) batch_size: BatchSize,
+pub(crate) struct Reader {
+    pub(crate) leases: Arc<Leases>,
+    pub(crate) batch_size: BatchSize,
     timeline: Timeline,
 }
 
@@ -38,17 +38,17 @@ struct Lingering<'a> {
 }
 
 impl Reader {
-    pub(super) fn new(leases: Arc<Leases>, timeline: Timeline) -> Self {
+    pub(crate) fn new(leases: Arc<Leases>, timeline: Timeline) -> Self {
         let batch_size = BatchSize::new(if leases.recovery.calls.has_nodes { 64 } else { 8 });
         Self { leases, batch_size, timeline }
     }
 
-    pub(super) fn calls(&self) -> &Calls {
+    pub(crate) fn calls(&self) -> &Calls {
         &self.leases.recovery.calls
     }
 
     /// One result for each key.
-    pub(super) async fn read(&self, keys: Vec<Key>) -> Results {
+    pub(crate) async fn read(&self, keys: Vec<Key>) -> Results {
         let pending = &self.leases.recovery.pending;
         if pending.is_empty() {
             return self.send(keys).await;
@@ -118,7 +118,7 @@ async fn get(leases: Arc<Leases>, keys: Vec<Key>, sent: Tick) -> Result<Results,
     Ok(results)
 }
 
-pub(super) fn has_leases(results: &Results) -> bool {
+pub(crate) fn has_leases(results: &Results) -> bool {
     results.iter().flatten().any(|found| found.lease.is_some())
 }
 

@@ -4,9 +4,9 @@ use larder_lock::KeyGuard;
 use larder_store::{Put, PutOutcome, Record, StoreError, Version};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::calls::Calls;
-use super::pending::Invalidation;
-use super::recovery::Recovery;
+use crate::calls::Calls;
+use crate::pending::Invalidation;
+use crate::recovery::Recovery;
 
 /// A write on its way, to be sent once, by [`insert`](Self::insert),
 /// [`invalidate`](Self::invalidate) or [`discard`](Self::discard). If that fails, or it is dropped
@@ -14,7 +14,7 @@ use super::recovery::Recovery;
 /// [took effect](StoreError::took_effect) leaves nothing owed.
 ///
 /// The key's next write waits until this is dropped, so make the local change before that.
-pub(crate) struct StoreWrite {
+pub struct StoreWrite {
     recovery: Arc<Recovery>,
     invalidation: Invalidation,
     turns: Arc<Semaphore>,
@@ -23,7 +23,7 @@ pub(crate) struct StoreWrite {
 }
 
 impl StoreWrite {
-    pub(super) fn new(
+    pub(crate) fn new(
         recovery: Arc<Recovery>,
         turns: Arc<Semaphore>,
         invalidation: Invalidation,
@@ -33,7 +33,7 @@ impl StoreWrite {
 
     /// Waits for its turn, after which it is sent with no further wait. Writes of a key get their
     /// turns in the order in which they are first polled.
-    pub(crate) async fn ready(&mut self) {
+    pub async fn ready(&mut self) {
         if self.turn.is_none() {
             let key_turn = self.recovery.key_turn(&self.invalidation).await;
             let turn = Arc::clone(&self.turns).acquire_owned().await;
@@ -42,14 +42,14 @@ impl StoreWrite {
     }
 
     /// Deletes the key, invalidates the tag, or clears.
-    pub(crate) async fn invalidate(&mut self) -> Result<(), StoreError> {
+    pub async fn invalidate(&mut self) -> Result<(), StoreError> {
         let earlier = self.begin().await;
         let result = self.recovery.call(self.recovery.send(&self.invalidation)).await;
         self.end(result, earlier)
     }
 
     /// For the write of a key.
-    pub(crate) async fn insert(&mut self, record: &Record) -> Result<PutOutcome, StoreError> {
+    pub async fn insert(&mut self, record: &Record) -> Result<PutOutcome, StoreError> {
         let earlier = self.begin().await;
         let Calls { store, namespace, .. } = &self.recovery.calls;
         let result =
@@ -58,7 +58,7 @@ impl StoreWrite {
     }
 
     /// For the write of a key: removes its entry if that still has `version`.
-    pub(crate) async fn discard(&mut self, version: Version) -> Result<(), StoreError> {
+    pub async fn discard(&mut self, version: Version) -> Result<(), StoreError> {
         self.ready().await;
         let Calls { store, namespace, .. } = &self.recovery.calls;
         let result = self.recovery.call(store.discard(namespace, self.key(), version)).await;
@@ -67,7 +67,7 @@ impl StoreWrite {
     }
 
     /// Has its invalidation owed, unless it was sent.
-    pub(crate) fn give_up(&mut self) {
+    pub fn give_up(&mut self) {
         if std::mem::take(&mut self.is_unsent) {
             self.recovery.owe(self.invalidation.clone());
         }
