@@ -11,7 +11,7 @@ use crate::raw::RawCache;
 
 /// A concurrent cache with a capacity and a TTL. Share it by reference or in an `Arc`.
 ///
-/// An expired entry is never returned, but keeps its room until it is evicted or
+/// An expired entry is never returned, but keeps its room until that is needed or
 /// [`free_expired`](Self::free_expired) is called.
 ///
 /// ```
@@ -36,21 +36,24 @@ impl<K: Hash + Eq, V> FifoCache<K, V> {
     /// An empty cache that evicts first in, first out. A `ttl` of `Duration::MAX` means never, and
     /// a `capacity` of zero keeps nothing.
     pub fn new(capacity: usize, ttl: Duration) -> Self {
-        let raw = RawCache::new(Eviction::Fifo, capacity, u64::MAX);
-        Self { raw, ttl, timeline: Timeline::system() }
+        Self::with(Eviction::Fifo, capacity, ttl, Timeline::system())
+    }
+
+    fn with(eviction: Eviction, capacity: usize, ttl: Duration, timeline: Timeline) -> Self {
+        let raw = RawCache::new(eviction, capacity, u64::MAX).with_timeline(timeline.clone());
+        Self { raw, ttl, timeline }
     }
 
     /// Switches to another order of eviction. Any entries are dropped.
     #[must_use]
     pub fn with_eviction(self, eviction: Eviction) -> Self {
-        Self { raw: RawCache::new(eviction, self.raw.capacity(), u64::MAX), ..self }
+        Self::with(eviction, self.raw.capacity(), self.ttl, self.timeline)
     }
 
     /// Switches to `clock`. Any entries are dropped, since their deadlines were another clock's.
     #[must_use]
     pub fn with_clock(self, clock: impl Clock) -> Self {
-        self.clear();
-        Self { timeline: Timeline::new(clock), ..self }
+        Self::with(self.raw.eviction(), self.raw.capacity(), self.ttl, Timeline::new(clock))
     }
 
     /// The key's value, unless it has expired.

@@ -9,15 +9,19 @@ use larder_clock::Tick;
 
 use crate::entry::Entry;
 use crate::eviction::Eviction;
-use crate::place::{KeyHash, Place, SHARDS};
+use crate::place::{KeyHash, Place};
 use crate::policy::{Arrival, Policy};
 use crate::queues::{Queue, Queues};
 use crate::removed::{Cause, Removed};
-use crate::shard::{Shard, Shards};
+use crate::shard::Shard;
+use crate::shards::Shards;
 use crate::usage::MOST_USES;
 
 /// Half of what a `Place` can name, since shards do not fill evenly.
 const MOST_ENTRIES: usize = 1 << 31;
+/// How many blocks one call reads in vain for an expired entry, before it evicts a live one. A block
+/// can be due for an entry that has left, and in a large cache a great many at once.
+const MOST_BLOCKS_IN_VAIN: usize = 1_024;
 
 /// An entry that is in its shard and in no queue yet, so that it is never evicted to make its own
 /// room.
@@ -26,6 +30,7 @@ pub(crate) struct Unqueued {
     place: Place,
     queue: Queue,
     weight: u64,
+    deadline: Tick,
     /// `None` if it replaced an entry, whose queue it keeps.
     arrival: Option<Arrival>,
 }
@@ -38,14 +43,12 @@ pub(crate) struct Ledger {
     policy: Policy,
     /// A bit for each shard to compact once the current change is whole.
     sparse: u32,
-    /// The shard at which a sweep resumes.
-    sweeping: usize,
 }
 
 impl Ledger {
     pub(crate) fn new(eviction: Eviction, capacity: usize, max_weight: u64) -> Self {
         let (queues, policy) = (Queues::new(), Policy::new(eviction));
-        Self { eviction, capacity, max_weight, queues, policy, sparse: 0, sweeping: 0 }
+        Self { eviction, capacity, max_weight, queues, policy, sparse: 0 }
     }
 
     pub(crate) fn reset(&mut self) {
@@ -69,17 +72,18 @@ impl Ledger {
         weight: u64,
         removed: &mut Removed<K, V>,
     ) -> Unqueued {
+        let deadline = entry.deadline();
         let Some(slot) = slot else {
             let arrival = Arrival { hash, fullness: self.fullness_with(weight) };
             self.policy.mark_new(&entry.usage, arrival);
             let queue = entry.usage.queue();
             let place = Place::new(hash.shard, shard.add(entry, weight));
-            return Unqueued { place, queue, weight, arrival: Some(arrival) };
+            return Unqueued { place, queue, weight, deadline, arrival: Some(arrival) };
         };
         let (place, queue) = (Place::new(hash.shard, slot), shard.held(slot).usage.queue());
         self.queues.unlink(queue, place, shard.weight(slot));
         removed.push(shard.replace(slot, entry, weight), Cause::Replaced);
-        Unqueued { place, queue, weight, arrival: None }
+        Unqueued { place, queue, weight, deadline, arrival: None }
     }
 
     /// The second half, for which no shard is locked.
@@ -87,7 +91,7 @@ impl Ledger {
     pub(crate) fn enqueue<K, V>(
         &mut self,
         shards: &Shards<K, V>,
-        Unqueued { place, mut queue, weight, arrival }: Unqueued,
+        Unqueued { place, mut queue, weight, deadline, arrival }: Unqueued,
         removed: &mut Removed<K, V>,
     ) {
         if let Some(arrival) = arrival {
@@ -96,7 +100,7 @@ impl Ledger {
                 shards.read(place.shard(), |shard| shard.held(place.slot()).usage.set_queue(queue));
             }
         }
-        self.make_room(shards, Some((queue, weight)), removed);
+        self.make_room(shards, Some((queue, weight, deadline)), removed);
         self.queues.push(queue, place, weight);
     }
 
@@ -114,20 +118,34 @@ impl Ledger {
         entry
     }
 
-    /// Evicts until the entries fit, with one that is about to join this queue with this weight.
+    /// Evicts until the entries fit, with one that is about to join this queue with this weight and
+    /// deadline.
     #[inline]
     pub(crate) fn make_room<K, V>(
         &mut self,
         shards: &Shards<K, V>,
-        joining: Option<(Queue, u64)>,
+        joining: Option<(Queue, u64, Tick)>,
         removed: &mut Removed<K, V>,
     ) {
-        let (entries, weight) = joining.map_or((0, 0), |(_, weight)| (1, weight));
-        let joining_small = if matches!(joining, Some((Queue::Small, _))) { weight } else { 0 };
+        let (entries, weight) = joining.map_or((0, 0), |(_, weight, _)| (1, weight));
+        let joining_small = if matches!(joining, Some((Queue::Small, ..))) { weight } else { 0 };
+        // A sweep must not meet the one that is joining, which is in no queue.
+        if !self.has_room(entries, weight)
+            && let Some(now) = shards.agenda.now_if_due()
+            && joining.is_none_or(|(.., deadline)| now < deadline)
+        {
+            let mut in_vain = 0;
+            while !self.has_room(entries, weight) && in_vain < MOST_BLOCKS_IN_VAIN {
+                let len = self.queues.len();
+                if !self.sweep(shards, now, removed) {
+                    break;
+                }
+                in_vain += usize::from(self.queues.len() == len);
+            }
+        }
         // Readers add uses while this takes them away, so the reprieves are counted out.
         let mut reprieves = self.queues.len().saturating_mul(usize::from(MOST_USES) + 1);
-        while (self.queues.len() + entries > self.capacity.min(MOST_ENTRIES)
-            || self.queues.weight() > self.max_weight - weight)
+        while !self.has_room(entries, weight)
             && let Some(place) = self.candidate(joining_small)
         {
             let mut shard = shards.lock(place.shard());
@@ -149,6 +167,12 @@ impl Ledger {
     }
 
     #[inline]
+    fn has_room(&self, entries: usize, weight: u64) -> bool {
+        self.queues.len() + entries <= self.capacity.min(MOST_ENTRIES)
+            && self.queues.weight() <= self.max_weight - weight
+    }
+
+    #[inline]
     fn candidate(&self, joining_small: u64) -> Option<Place> {
         let (small, main) = (self.queues.oldest(Queue::Small), self.queues.oldest(Queue::Main));
         match self.policy.queue_to_shorten(&self.queues, joining_small) {
@@ -164,26 +188,12 @@ impl Ledger {
         now: Tick,
         removed: &mut Removed<K, V>,
     ) -> bool {
-        for _ in 0..SHARDS {
-            let index = self.sweeping;
-            if shards.read(index, |shard| shard.calendar.earliest() <= now)
-                && shards.write(index, |shard| self.sweep_shard(shard, index, now, removed))
-            {
-                return true;
-            }
-            self.sweeping = (index + 1) % SHARDS;
+        let (earliest, index) = shards.agenda.first();
+        if now < earliest || earliest.is_never() {
+            return false;
         }
-        false
-    }
-
-    fn sweep_shard<K, V>(
-        &mut self,
-        shard: &mut Shard<K, V>,
-        index: usize,
-        now: Tick,
-        removed: &mut Removed<K, V>,
-    ) -> bool {
-        let Some(slots) = shard.calendar.take_due(now) else { return false };
+        let shard = &mut *shards.lock(index);
+        let Some(slots) = shard.calendar.take_due(now) else { return true };
         for slot in slots {
             match shard.get(slot).map(Entry::deadline) {
                 Some(deadline) if now < deadline => shard.calendar.note(slot, deadline),

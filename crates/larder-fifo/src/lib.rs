@@ -13,6 +13,7 @@ mod raw;
 mod removed;
 mod seat;
 mod shard;
+mod shards;
 mod sync;
 mod usage;
 mod weights;

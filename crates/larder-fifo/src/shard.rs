@@ -8,11 +8,8 @@ use hashbrown::HashTable;
 
 use crate::calendar::Calendar;
 use crate::entry::Entry;
-use crate::lender::Lender;
 use crate::place::{Place, keep_slots, push_slot};
 use crate::weights::Weights;
-
-pub(crate) type Shards<K, V> = Lender<Shard<K, V>>;
 
 enum Slot<K, V> {
     Held(Entry<K, V>),
@@ -189,7 +186,7 @@ impl<K, V> Shard<K, V> {
 
 impl<K, V> Default for Shard<K, V> {
     fn default() -> Self {
-        let (weights, calendar) = (Weights::default(), Calendar::new());
+        let (weights, calendar) = (Weights::default(), Calendar::default());
         Self { index: HashTable::new(), slots: Vec::new(), vacant: None, weights, calendar }
     }
 }

@@ -51,7 +51,7 @@ impl ConfigError {
     }
 
     pub(crate) fn check_capacity(capacity: usize) -> Result<(), Self> {
-        let hint = "; to switch a cache off, give it any capacity and call `disable` on it";
+        let hint = "; to switch a cache off, call `disable` on it, or build it with `capacity_or_disabled`";
         Self::check_positive("capacity", capacity as u64).map_err(|error| Self { hint, ..error })
     }
 

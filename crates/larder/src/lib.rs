@@ -39,7 +39,10 @@ pub use larder_store as store;
 pub use larder_store_error::{StoreError, StoreErrorKind};
 
 pub use crate::builder::Builder;
-pub use crate::cache::{Cache, HasLoader, Load, ManualCache, WithLoader, WithoutLoader};
+pub use crate::cache::{
+    Cache, CacheSettings, CacheWithoutLoader, HasLoader, Load, ManualCache, WithLoader,
+    WithoutLoader,
+};
 pub use crate::config_error::ConfigError;
 pub use crate::entries::{InsertOptions, RemovalCause, Zone};
 pub use crate::error::Error;

@@ -10,7 +10,7 @@ use self::s3_fifo::S3Fifo;
 use crate::eviction::Eviction;
 use crate::place::KeyHash;
 use crate::queues::{Queue, Queues};
-use crate::shard::Shards;
+use crate::shards::Shards;
 use crate::usage::Usage;
 
 pub(crate) enum Policy {

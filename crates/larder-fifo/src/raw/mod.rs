@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::{fmt, mem};
 
 use crossbeam_utils::CachePadded;
-use larder_clock::Tick;
+use larder_clock::{Tick, Timeline};
 
 use crate::entry::Entry;
 use crate::eviction::Eviction;
@@ -14,12 +14,13 @@ use crate::ledger::Ledger;
 use crate::place::{KeyHash, Place, SHARDS};
 use crate::queues::Queue;
 use crate::removed::Removed;
-use crate::shard::{Shard, Shards};
+use crate::shard::Shard;
+use crate::shards::Shards;
 use crate::sync::{AtomicU64, Mutex, MutexGuard, unpoisoned};
 
 /// A bounded concurrent map with a deadline and a weight for each entry, to build caches on.
 ///
-/// It has no clock: lookups find expired entries too, until [`sweep`](Self::sweep) frees them. It
+/// Lookups find expired entries too, until [`sweep`](Self::sweep) frees them. It
 /// drops nothing itself, but hands back what it removes. Closures run under a lock, so they must
 /// be quick and must not call the cache.
 ///
@@ -52,6 +53,13 @@ impl<K: Hash + Eq, V> RawCache<K, V> {
             ledger: Box::new(ledger.into()),
             max_weight: AtomicU64::new(max_weight),
         }
+    }
+
+    /// Lets it tell the time, so that it frees expired entries before it evicts a live one.
+    #[must_use]
+    pub fn with_timeline(mut self, timeline: Timeline) -> Self {
+        self.shards.agenda.timeline = Some(timeline);
+        self
     }
 
     /// Looks at the key's entry, and counts that as a use of it.
@@ -164,8 +172,7 @@ impl<K: Hash + Eq, V> RawCache<K, V> {
 
     /// No entry expires before this. A sweep moves it past its `now`.
     pub fn next_expiry(&self) -> Tick {
-        let earliest = |shard| self.shards.read(shard, |shard| shard.calendar.earliest());
-        (0..SHARDS).map(earliest).fold(Tick::NEVER, Tick::min)
+        self.shards.agenda.first().0
     }
 
     /// Changes the bound on the number of entries, and evicts what no longer fits.
@@ -188,31 +195,6 @@ impl<K: Hash + Eq, V> RawCache<K, V> {
             ledger.make_room(&self.shards, None, &mut removed);
         });
         removed
-    }
-
-    /// The number of entries, counting expired ones.
-    pub fn len(&self) -> usize {
-        self.ledger().queues.len()
-    }
-
-    /// Whether it holds no entry.
-    pub fn is_empty(&self) -> bool {
-        self.len() == 0
-    }
-
-    /// The bound on the number of entries.
-    pub fn capacity(&self) -> usize {
-        self.ledger().capacity
-    }
-
-    /// The bound on the total weight.
-    pub fn max_weight(&self) -> u64 {
-        self.max_weight.load(Relaxed)
-    }
-
-    /// The total weight of the entries.
-    pub fn weight(&self) -> u64 {
-        self.ledger().queues.weight()
     }
 
     /// What `pick` makes of each entry at one moment, oldest first. Where there are two queues, the
@@ -247,16 +229,48 @@ impl<K: Hash + Eq, V> RawCache<K, V> {
     }
 
     #[inline]
-    fn ledger(&self) -> MutexGuard<'_, Ledger> {
-        unpoisoned(self.ledger.lock())
-    }
-
-    #[inline]
     fn change<R>(&self, change: impl FnOnce(&mut Ledger) -> R) -> R {
         let mut ledger = self.ledger();
         let result = change(&mut ledger);
         ledger.tidy(&self.shards);
         result
+    }
+}
+
+impl<K, V> RawCache<K, V> {
+    /// The number of entries, counting expired ones.
+    pub fn len(&self) -> usize {
+        self.ledger().queues.len()
+    }
+
+    /// Whether it holds no entry.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The bound on the number of entries.
+    pub fn capacity(&self) -> usize {
+        self.ledger().capacity
+    }
+
+    /// The bound on the total weight.
+    pub fn max_weight(&self) -> u64 {
+        self.max_weight.load(Relaxed)
+    }
+
+    /// The total weight of the entries.
+    pub fn weight(&self) -> u64 {
+        self.ledger().queues.weight()
+    }
+
+    /// Which entry it gives up when it is full.
+    pub fn eviction(&self) -> Eviction {
+        self.eviction
+    }
+
+    #[inline]
+    fn ledger(&self) -> MutexGuard<'_, Ledger> {
+        unpoisoned(self.ledger.lock())
     }
 }
 

@@ -9,7 +9,7 @@ use larder_fifo::Eviction;
 use super::Builder;
 use crate::bounds::{Key, LoadError, Value};
 use crate::config_error::ConfigError;
-use crate::entries::{Ageing, Entries, Schedule, Settings, Time};
+use crate::entries::{Ageing, Entries, Schedule, Settings, Sweeper, Time};
 use crate::loads::Loads;
 use crate::observe::{Counters, Reporter, Tracer};
 use crate::parts::Parts;
@@ -40,17 +40,21 @@ impl<K: Key, V: Value, E: LoadError> Builder<K, V, E> {
             eviction: self.eviction,
             capacity: self.capacity,
             max_weight: self.max_weight,
+            ttl_from: self.ttl_from,
             weigher: self.weigher,
             on_removal: self.on_removal,
             is_sampled: self.sampler.is_some(),
         };
         let copies = shared.as_ref().map(|shared| shared.copies());
-        let entries = Entries::new(settings, &time, copies.clone(), counters.clone(), &tasks);
+        let sweeper = Sweeper::new(time.clone(), tasks.clone());
+        let entries =
+            Entries::new(settings, &time, copies.clone(), counters.clone(), sweeper.clone());
         let errors = (!self.error_ttl.is_zero()).then(|| {
-            Entries::new(of_errors(self.error_ttl), &time, copies, Counters::default(), &tasks)
+            Entries::new(of_errors(self.error_ttl), &time, copies, Counters::default(), sweeper)
         });
         let reporter = Reporter::new(Arc::clone(&name), self.on_error);
         let table = Table::new(entries.clone(), errors, self.on_refresh, reporter, tasks.clone());
+        table.set_enabled(self.is_enabled);
 
         let timeout = self.load_timeout;
         let store_time = shared.as_ref().map_or(Duration::ZERO, |it| it.store_time(timeout));
@@ -90,6 +94,7 @@ fn of_errors<K, V>(ttl: Duration) -> Settings<K, V> {
         eviction: Eviction::Fifo,
         capacity: MOST_ERRORS,
         max_weight: u64::MAX,
+        ttl_from: None,
         weigher: None,
         on_removal: None,
         is_sampled: false,

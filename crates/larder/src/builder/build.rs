@@ -3,7 +3,7 @@ use std::hash::Hash;
 use std::sync::Arc;
 
 use super::Builder;
-use crate::cache::{Cache, Load, ManualCache, OwnLoader, WithoutLoader};
+use crate::cache::{Cache, CacheWithoutLoader, Load, ManualCache, OwnLoader};
 use crate::config_error::ConfigError;
 use crate::entries::Zone;
 use crate::sampler::Rate;
@@ -76,7 +76,7 @@ where
     }
 
     /// Builds a cache whose reads bring their own loader, as [`get_with`](Cache::get_with) does.
-    pub fn build_without_loader(self) -> Result<Cache<K, V, E, WithoutLoader>, ConfigError> {
+    pub fn build_without_loader(self) -> Result<CacheWithoutLoader<K, V, E>, ConfigError> {
         self.finish(None)
     }
 

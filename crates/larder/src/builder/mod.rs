@@ -1,9 +1,11 @@
-//! The three ways in, and the settings that they share.
+//! The ways in, and the settings that they share.
+
+// The API docs list the methods in this order.
+mod settings;
 
 mod assemble;
 mod build;
 mod observe;
-mod settings;
 
 use std::fmt;
 use std::hash::Hash;
@@ -14,7 +16,7 @@ use larder_fifo::Eviction;
 
 use crate::cache::Cache;
 use crate::config_error::ConfigError;
-use crate::entries::{Ageing, OnRemoval, Weigher, Zone};
+use crate::entries::{Ageing, OnRemoval, TtlFrom, Weigher, Zone};
 use crate::observe::{OnError, ShowKey};
 use crate::sampler::Sampler;
 use crate::shared::FleetSettings;
@@ -28,7 +30,7 @@ use crate::table::OnRefresh;
 /// use std::time::Duration;
 /// use larder::{Cache, Eviction};
 ///
-/// let cache = Cache::pull_through()
+/// let cache = Cache::builder()
 ///     .ttl(Duration::from_secs(60))
 ///     .capacity(1)
 ///     .eviction(Eviction::Lru)
@@ -38,11 +40,36 @@ use crate::table::OnRefresh;
 /// assert_eq!(cache.values(), [20]);
 /// # Ok(()) }
 /// ```
+///
+/// # Settings, by task
+///
+/// | To | Set |
+/// |---|---|
+/// | Bound its size | [`capacity`](Self::capacity), [`max_weight`](Self::max_weight) |
+/// | Let values expire | [`ttl`](Self::ttl), [`ttl_from`](Self::ttl_from), [`expire_after_idle`](Self::expire_after_idle), [`evict_daily_at`](Self::evict_daily_at) |
+/// | Refresh without making readers wait | [`stale_for`](Self::stale_for), [`refresh_ahead`](Self::refresh_ahead) |
+/// | Ride out a failing origin | [`stale_if_error`](Self::stale_if_error), [`error_ttl`](Self::error_ttl), [`load_timeout`](Self::load_timeout) |
+/// | Spare a busy origin | [`max_concurrent_loads`](Self::max_concurrent_loads), [`ttl_jitter`](Self::ttl_jitter) |
+/// | See what it does | [`record_stats`](Self::record_stats), [`on_removal`](Self::on_removal) |
+///
+/// # Which `build`
+///
+/// | The values come from | Call |
+/// |---|---|
+/// | One function that fetches any key | [`build`](Self::build) |
+/// | Your own inserts | [`build_manual`](Self::build_manual) |
+/// | A loader that comes with each read, and can fail | [`build_without_loader`](Self::build_without_loader) |
+/// | One query for many keys | [`build_batched`](Self::build_batched) |
+///
+/// A loader that tags its value or caches other keys takes a [`Load`](crate::Load). For that there are
+/// [`build_with_context`](Self::build_with_context) and
+/// [`build_batched_with_context`](Self::build_batched_with_context).
 #[must_use = "a builder does nothing until it is built"]
 pub struct Builder<K, V, E> {
     ageing: Ageing,
     eviction: Eviction,
     capacity: usize,
+    is_enabled: bool,
     max_weight: u64,
     load_timeout: Duration,
     error_ttl: Duration,
@@ -54,6 +81,7 @@ pub struct Builder<K, V, E> {
     clock: Option<Timeline>,
     name: Option<String>,
     shared: Option<Result<FleetSettings<K, V>, ConfigError>>,
+    ttl_from: Option<TtlFrom<K, V>>,
     weigher: Option<Weigher<K, V>>,
     on_refresh: Option<OnRefresh<K, V>>,
     on_removal: Option<OnRemoval<K, V>>,
@@ -64,22 +92,36 @@ pub struct Builder<K, V, E> {
     report_metrics: bool,
 }
 
-/// The three ways in. They differ only in their defaults.
+/// Making a cache: [`builder`](Self::builder), and three presets of it.
 impl<K, V, E> Cache<K, V, E>
 where
     K: Hash + Eq + Clone + Send + Sync + 'static,
     V: Clone + Send + Sync + 'static,
     E: Send + Sync + 'static,
 {
+    /// The settings of a cache with no TTL, no stale window and no bound.
+    ///
+    /// ```
+    /// # fn main() -> Result<(), larder::ConfigError> {
+    /// let codes = larder::Cache::builder().capacity(10_000).build_manual()?;
+    /// codes.insert_local("ada", 1815);
+    /// assert_eq!(codes.get_if_present("ada"), Some(1815));
+    /// # Ok(()) }
+    /// ```
+    #[doc(alias = "new")]
+    pub fn builder() -> Builder<K, V, E> {
+        Builder::new(Ageing::new(Duration::MAX, Some(Duration::ZERO)))
+    }
+
     /// Keeps a value until a TTL, a sampler, a time of day or a caller removes it. By default it
     /// has no TTL and no bound.
     pub fn pull_through() -> Builder<K, V, E> {
-        Builder::new(Ageing::new(Duration::MAX, Some(Duration::ZERO)))
+        Self::builder()
     }
 
     /// Has a capacity and a fixed TTL, and evicts exactly first in, first out.
     pub fn auto_fetch(capacity: usize, ttl: Duration) -> Builder<K, V, E> {
-        Self::pull_through().capacity(capacity).ttl(ttl).eviction(Eviction::Fifo)
+        Self::builder().capacity(capacity).ttl(ttl).eviction(Eviction::Fifo)
     }
 
     /// Serves a stale value while it is refreshed. By default a value is fresh for five minutes,
@@ -95,6 +137,7 @@ impl<K, V, E> Builder<K, V, E> {
             ageing,
             eviction: Eviction::Adaptive,
             capacity: usize::MAX,
+            is_enabled: true,
             max_weight: u64::MAX,
             load_timeout: Duration::from_secs(60),
             error_ttl: Duration::ZERO,
@@ -106,6 +149,7 @@ impl<K, V, E> Builder<K, V, E> {
             clock: None,
             name: None,
             shared: None,
+            ttl_from: None,
             weigher: None,
             on_refresh: None,
             on_removal: None,

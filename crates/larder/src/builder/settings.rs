@@ -12,9 +12,41 @@ use crate::sampler::{Rate, Sampler, Verdict};
 /// How long values live. Age counts from the end of the load, or from the insert.
 impl<K, V, E> Builder<K, V, E> {
     /// How long a value is fresh. With zero, callers only share running loads.
-    #[doc(alias("time_to_live", "expire_after", "freshseconds", "softTTL"))]
+    #[doc(alias("time_to_live", "freshseconds", "softTTL"))]
     pub fn ttl(mut self, ttl: Duration) -> Self {
         self.ageing.ttl = ttl;
+        self
+    }
+
+    /// Works out each value's TTL, in place of [`ttl`](Self::ttl), however it was loaded or inserted.
+    /// A TTL from [`Load::set_ttl`](crate::Load::set_ttl) or
+    /// [`InsertOptions::ttl`](crate::InsertOptions::ttl) wins over it.
+    ///
+    /// A value whose TTL is zero, with no stale window, is returned and not kept. In a shared store
+    /// the TTL goes with the value. If `ttl_from` panics, that fails the load, or reaches the caller
+    /// of the insert.
+    ///
+    /// ```
+    /// # fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// use std::time::Duration;
+    ///
+    /// #[derive(Clone)]
+    /// struct Token { expires_in: Duration }
+    ///
+    /// let tokens = larder::Cache::builder()
+    ///     .ttl_from(|_, token: &Token| token.expires_in.saturating_sub(Duration::from_secs(30)))
+    ///     .build_manual()?;
+    /// tokens.get_blocking(&1, || Ok(Token { expires_in: Duration::from_secs(3_600) }))?;
+    /// tokens.get_blocking(&2, || Ok(Token { expires_in: Duration::from_secs(10) }))?;
+    /// assert!(tokens.contains(&1) && !tokens.contains(&2));
+    /// # Ok(()) }
+    /// ```
+    #[doc(alias("expire_after", "Expiry"))]
+    pub fn ttl_from(
+        mut self,
+        ttl_from: impl Fn(&K, &V) -> Duration + Send + Sync + 'static,
+    ) -> Self {
+        self.ttl_from = Some(Box::new(ttl_from));
         self
     }
 
@@ -123,10 +155,26 @@ where
     V: Clone + Send + Sync + 'static,
     E: Send + Sync + 'static,
 {
-    /// The most entries to hold. It reserves nothing.
+    /// The most entries to hold, from 1 up. It reserves nothing. Expired entries make room before
+    /// any other is evicted.
     #[doc(alias = "max_capacity")]
     pub fn capacity(mut self, capacity: usize) -> Self {
-        self.capacity = capacity;
+        (self.capacity, self.is_enabled) = (capacity, true);
+        self
+    }
+
+    /// As [`capacity`](Self::capacity), for a size from configuration, where zero means off. The cache
+    /// is then built [disabled](crate::Cache::disable), with a capacity of one.
+    ///
+    /// ```
+    /// # fn main() -> Result<(), larder::ConfigError> {
+    /// let plans = larder::Cache::builder().capacity_or_disabled(0).build_manual()?;
+    /// plans.insert_local(1, "a plan");
+    /// assert!(plans.is_empty() && !plans.is_enabled());
+    /// # Ok(()) }
+    /// ```
+    pub fn capacity_or_disabled(mut self, capacity: usize) -> Self {
+        (self.capacity, self.is_enabled) = (capacity.max(1), capacity > 0);
         self
     }
 

@@ -54,7 +54,8 @@ where
         &self.cache
     }
 
-    /// Caches related keys at once, in this process, with the cache's TTL and this load's tags.
+    /// Caches related keys at once, in this process, with this load's tags. Their TTL is the cache's,
+    /// or what [`ttl_from`](crate::Builder::ttl_from) gives each.
     ///
     /// Writes win here too: an entry is left out if its key, or this load's own key or one of its
     /// tags, was written since the load began.
@@ -82,6 +83,7 @@ where
     }
 
     /// Returns the value to those who wait for it, but does not keep it, nor the one before it.
+    /// If the load fails, [`error_ttl`](crate::Builder::error_ttl) does not keep the error.
     pub fn do_not_store(&self) {
         self.scope.do_not_store(self.keys.clone());
     }

@@ -1,7 +1,8 @@
 use std::borrow::Borrow;
 use std::hash::Hash;
+use std::time::Duration;
 
-use super::Cache;
+use super::{Cache, CacheSettings};
 use crate::flights::outcome_of;
 use crate::observe::Stats;
 
@@ -55,7 +56,8 @@ where
         self.parts.entries.collect(|key, value| (key.clone(), value.clone()))
     }
 
-    /// The number of entries, counting expired and invalidated ones that are not yet freed.
+    /// The number of entries, counting expired and invalidated ones that are not yet freed. For
+    /// an exact count, call [`purge_expired`](Self::purge_expired) first.
     #[doc(alias("entry_count", "size"))]
     pub fn len(&self) -> usize {
         self.parts.entries.len()
@@ -70,6 +72,31 @@ where
     #[doc(alias = "weighted_size")]
     pub fn weight(&self) -> u64 {
         self.parts.entries.weight()
+    }
+
+    /// The main settings, with the bounds as they are now.
+    ///
+    /// ```
+    /// # fn main() -> Result<(), larder::ConfigError> {
+    /// let cache: larder::ManualCache<u32, u32> = larder::Cache::builder().build_manual()?;
+    /// cache.set_capacity(100)?;
+    /// assert_eq!((cache.settings().capacity, cache.settings().ttl), (Some(100), None));
+    /// # Ok(()) }
+    /// ```
+    #[doc(alias("policy", "capacity", "max_capacity", "name"))]
+    pub fn settings(&self) -> CacheSettings {
+        let (entries, ageing) = (&self.parts.entries, self.parts.entries.lifetimes().ageing());
+        let unless_never = |time| Some(time).filter(|&time| time != Duration::MAX);
+        CacheSettings {
+            name: self.parts.name.to_string(),
+            capacity: entries.capacity(),
+            max_weight: entries.max_weight(),
+            eviction: entries.eviction(),
+            ttl: unless_never(ageing.ttl),
+            stale_for: unless_never(ageing.stale_for.unwrap_or(ageing.ttl)),
+            expire_after_idle: ageing.idle,
+            load_timeout: unless_never(self.parts.loads.load_timeout()),
+        }
     }
 
     /// False between [`disable`](Self::disable) and [`enable`](Self::enable).

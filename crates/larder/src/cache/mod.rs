@@ -1,10 +1,13 @@
 //! The public handle.
 
+// The API docs list the methods in this order.
+mod read;
+mod write;
+
 mod context;
 mod inspect;
 mod loader;
-mod read;
-mod write;
+mod settings;
 
 use std::convert::Infallible;
 use std::fmt;
@@ -15,13 +18,13 @@ pub use self::context::Load;
 #[cfg(any(feature = "macros", feature = "tower"))]
 pub(crate) use self::loader::Given;
 pub(crate) use self::loader::OwnLoader;
+pub use self::settings::CacheSettings;
 use crate::parts::Parts;
 
 /// An async loading cache from `K` to `V`, whose loader fails with `E`.
 ///
-/// Build one with [`pull_through`](Self::pull_through), [`auto_fetch`](Self::auto_fetch) or
-/// [`stale_while_revalidate`](Self::stale_while_revalidate). It is a handle: clones are cheap, and
-/// are the same cache. Dropping the last one ends the cache's tasks, running loads included.
+/// Make one with [`builder`](Self::builder). It is a handle: clones are cheap, and are the same
+/// cache. Dropping the last one ends the cache's tasks, running loads included.
 ///
 /// Every hit clones the value, so put a large one in an [`Arc`].
 ///
@@ -38,6 +41,39 @@ use crate::parts::Parts;
 /// assert!(lengths.invalidate("larder").await?);
 /// # Ok(()) }
 /// ```
+///
+/// # Reading
+///
+/// | To read | Call | Variants |
+/// |---|---|---|
+/// | Through the cache's loader | [`get`](Self::get) | [`get_many`](Self::get_many) for several keys; [`get_reading`](Self::get_reading) also tells the age |
+/// | Without loading | [`get_if_present`](Self::get_if_present) | [`get_if_stored`](Self::get_if_stored) also asks a shared store |
+/// | With a future for this call, which may borrow | [`get_scoped`](Self::get_scoped) | [`get_blocking`](Self::get_blocking) on a thread, with no runtime |
+/// | With a loader for this call, which outlives it | [`get_with`](Self::get_with) | [`get_with_context`](Self::get_with_context) to tag the value |
+///
+/// # Writing
+///
+/// The first column also reaches a shared store. The second is synchronous and cannot fail.
+///
+/// | To | `async` | In this process |
+/// |---|---|---|
+/// | Store a value | [`insert`](Self::insert) | [`insert_local`](Self::insert_local) |
+/// | Store it with a TTL or tags | [`insert_with`](Self::insert_with) | [`insert_local_with`](Self::insert_local_with) |
+/// | Drop a value | [`invalidate`](Self::invalidate) | [`invalidate_local`](Self::invalidate_local) |
+/// | Take it out | [`remove`](Self::remove) | [`remove_local`](Self::remove_local) |
+/// | Drop many | [`invalidate_tag`](Self::invalidate_tag) | [`invalidate_local_if`](Self::invalidate_local_if) |
+/// | Drop all | [`clear`](Self::clear) | [`clear_local`](Self::clear_local) |
+/// | Load it again now | [`refresh`](Self::refresh) | |
+/// | Read and write it in one step | | [`update_local`](Self::update_local) |
+///
+/// # Looking after it
+///
+/// | To | Call |
+/// |---|---|
+/// | See what it holds | [`len`](Self::len), [`peek`](Self::peek), [`entries`](Self::entries) |
+/// | See how it is doing, and how it is set | [`stats`](Self::stats), [`settings`](Self::settings) |
+/// | Resize it, or switch it off | [`set_capacity`](Self::set_capacity), [`disable`](Self::disable) |
+/// | Free what has expired, at once | [`purge_expired`](Self::purge_expired) |
 pub struct Cache<K, V, E, L = WithLoader> {
     pub(crate) parts: Arc<Parts<K, V, E>>,
     loader: Option<Arc<OwnLoader<K, V, E>>>,
@@ -55,12 +91,24 @@ pub struct Cache<K, V, E, L = WithLoader> {
 ///     users: larder::ManualCache<String, u64>,
 /// }
 ///
-/// let sessions = Sessions { users: larder::Cache::pull_through().capacity(1_000).build_manual()? };
+/// let sessions = Sessions { users: larder::Cache::builder().capacity(1_000).build_manual()? };
 /// sessions.users.insert_local("token".into(), 7);
 /// assert_eq!(sessions.users.get_if_present("token"), Some(7));
 /// # Ok(()) }
 /// ```
 pub type ManualCache<K, V> = Cache<K, V, Infallible, WithoutLoader>;
+
+/// A [`Cache`] whose reads bring their own loader, which fails with `E`.
+/// [`build_without_loader`](crate::Builder::build_without_loader) makes one.
+///
+/// ```
+/// # fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let numbers: larder::CacheWithoutLoader<String, u32, std::num::ParseIntError> =
+///     larder::Cache::builder().build_without_loader()?;
+/// assert_eq!(numbers.get_blocking("42", || "42".parse())?, 42);
+/// # Ok(()) }
+/// ```
+pub type CacheWithoutLoader<K, V, E> = Cache<K, V, E, WithoutLoader>;
 
 /// Marks a [`Cache`] that has a loader of its own. This is the default.
 #[derive(Debug)]
@@ -124,6 +172,10 @@ impl<K, V, E, L> Drop for Cache<K, V, E, L> {
 /// Shows no keys or values.
 impl<K, V, E, L> fmt::Debug for Cache<K, V, E, L> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Cache").field("name", &self.parts.name).finish_non_exhaustive()
+        f.debug_struct("Cache")
+            .field("name", &self.parts.name)
+            .field("len", &self.parts.entries.len())
+            .field("capacity", &self.parts.entries.capacity())
+            .finish_non_exhaustive()
     }
 }

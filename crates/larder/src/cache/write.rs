@@ -51,6 +51,7 @@ where
             return Ok(());
         };
         self.parts.keep_running();
+        let options = self.parts.entries.options_for(&key, &value, options);
         fleet.insert(key, value, options).await
     }
 
@@ -66,7 +67,11 @@ where
             for (key, value) in entries {
                 match &self.parts.fleet {
                     None => self.insert_local(key, value),
-                    Some(fleet) => writes.push(fleet.insert(key, value, InsertOptions::new())),
+                    Some(fleet) => {
+                        let options =
+                            self.parts.entries.options_for(&key, &value, InsertOptions::new());
+                        writes.push(fleet.insert(key, value, options));
+                    }
                 }
             }
             join_all(writes).await.into_iter().collect()
@@ -146,6 +151,7 @@ where
     #[inline]
     pub fn insert_local_with(&self, key: K, value: V, options: InsertOptions) {
         let (table, fleet) = (&self.parts.table, self.parts.fleet.as_ref());
+        let options = table.entries().options_for(&key, &value, options);
         let terms = table.terms(&key, &options, fleet.map(|fleet| fleet.local_copy(Some(&key))));
         table.insert(&key, value, terms, None);
         self.parts.keep_running();
@@ -157,7 +163,8 @@ where
     /// again if the entry changes before its [`Update`] is applied. So it may call the cache, but
     /// must not write this key. Like any write, a replacement or a removal beats a running load.
     ///
-    /// It is atomic in this process only, and leaves a shared store as it is.
+    /// Whatever it decides, this is a use of the entry, for eviction and idle time. It is atomic in
+    /// this process only, and leaves a shared store as it is.
     ///
     /// ```
     /// # fn main() -> Result<(), larder::ConfigError> {
@@ -195,9 +202,10 @@ where
 
     /// Removes the entries for which `predicate` holds, and returns their number.
     ///
-    /// It clones and tests every entry, outside any lock. No load that is running is stored, since
-    /// its value is not there to be tested, and an entry that a `refresh` was replacing is removed
-    /// untested. Prefer a tag for what is invalidated often.
+    /// It clones and tests every entry, outside any lock. No load that is running is stored, whatever
+    /// its key: its value may be one to remove, and `predicate` is gone by the time that it could be
+    /// tested. An entry that a `refresh` was replacing is removed untested. For what is invalidated
+    /// often use a tag, which beats only its own loads.
     #[doc(alias = "invalidate_entries_if")]
     pub fn invalidate_local_if(&self, predicate: impl FnMut(&K, &V) -> bool) -> usize {
         self.parts.table.invalidate_if(predicate)
@@ -206,6 +214,28 @@ where
     /// The synchronous form of [`clear`](Self::clear).
     pub fn clear_local(&self) {
         self.parts.table.clear();
+    }
+
+    /// Frees every entry that has expired or whose tag was invalidated, calls
+    /// [`on_removal`](crate::Builder::on_removal) for each, and returns their number.
+    ///
+    /// The cache does this by itself. Call it to have it done now, as a test does before it counts
+    /// entries, or when a cache with no runtime falls idle.
+    ///
+    /// ```
+    /// # fn main() -> Result<(), larder::ConfigError> {
+    /// use std::time::Duration;
+    ///
+    /// let (clock, ttl) = (larder::ManualClock::new(), Duration::from_secs(60));
+    /// let codes = larder::Cache::builder().ttl(ttl).clock(clock.clone()).build_manual()?;
+    /// codes.insert_local("ada", 1815);
+    /// clock.advance(ttl);
+    /// assert_eq!((codes.len(), codes.purge_expired(), codes.len()), (1, 1, 0));
+    /// # Ok(()) }
+    /// ```
+    #[doc(alias = "run_pending_tasks")]
+    pub fn purge_expired(&self) -> usize {
+        self.parts.table.purge()
     }
 
     /// Empties this process's entries. Until [`enable`](Self::enable), each read calls the loader

@@ -4,12 +4,12 @@
 use std::borrow::Borrow;
 use std::hash::Hash;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use larder_clock::Tick;
 use larder_fifo::Removed;
 
-use super::sweeper::Expiring;
-use super::{Entries, Entry, RemovalCause, Stored, Tagged, Terms};
+use super::{Entries, Entry, InsertOptions, RemovalCause, Stored, Tagged, Terms};
 use crate::bounds::{Key, Value};
 use crate::error::contain;
 
@@ -45,6 +45,29 @@ impl<K, V> Change<K, V> {
 }
 
 impl<K: Key, V: Value> Entries<K, V> {
+    /// The TTL that a value has in place of the cache's: the one that it was `given`, or else what
+    /// `ttl_from` says. That is users' code.
+    #[inline]
+    pub(crate) fn ttl_of(&self, key: &K, value: &V, given: Option<Duration>) -> Option<Duration> {
+        given.or_else(|| self.ttl_from.as_ref().map(|ttl_from| ttl_from(key, value)))
+    }
+
+    /// The options of an insert, with the value's [own TTL](Self::ttl_of).
+    #[inline]
+    pub(crate) fn options_for(&self, key: &K, value: &V, options: InsertOptions) -> InsertOptions {
+        InsertOptions { ttl: self.ttl_of(key, value, options.ttl), ..options }
+    }
+
+    /// The terms on which another value would stand where the key's entry does.
+    pub(crate) fn terms_of(&self, key: &K) -> Option<Terms<K>> {
+        self.inspect(key, |entry, _| {
+            let stored = entry.value();
+            let tags = stored.tags().map(|tag| tag.for_key(key)).collect();
+            let (life, _) = stored.life_and_limit(&self.lifetimes);
+            Terms { tags, retry: stored.retry(), ..Terms::new(life) }
+        })
+    }
+
     /// Gives `change` a new value, unless that has no time to live or is too heavy.
     #[inline]
     pub(crate) fn prepare(
@@ -119,6 +142,7 @@ impl<K: Key, V: Value> Entries<K, V> {
             self.dispose(entry, RemovalCause::Replaced);
         }
         contain(|| change.new = None);
+        self.sweeper.help();
     }
 
     /// Takes the key's entry out if `test` holds for it. The caller must [`dispose`](Self::dispose).
@@ -194,14 +218,15 @@ impl<K: Key, V: Value> Entries<K, V> {
     pub(crate) fn set_max_weight(&self, max_weight: u64) {
         self.dispose_all(&mut self.map.set_max_weight(max_weight));
     }
-}
 
-impl<K: Key, V: Value> Expiring for Entries<K, V> {
-    fn next_expiry(&self) -> Tick {
+    /// No entry expires before this.
+    pub(crate) fn next_expiry(&self) -> Tick {
         self.map.next_expiry()
     }
 
-    fn sweep(&self, now: Tick) -> bool {
-        self.map.sweep(now).map(|mut expired| self.dispose_all(&mut expired)).is_some()
+    /// Frees a few expired entries and counts them. `None` if none was due.
+    pub(crate) fn sweep(&self, now: Tick) -> Option<usize> {
+        let expired = self.map.sweep(now)?;
+        Some(expired.map(|(entry, _)| self.dispose(entry, RemovalCause::Expired)).count())
     }
 }

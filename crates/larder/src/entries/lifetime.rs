@@ -83,6 +83,10 @@ impl Lifetimes {
         self.ageing.ttl
     }
 
+    pub(crate) fn ageing(&self) -> &Ageing {
+        &self.ageing
+    }
+
     #[inline]
     pub(crate) fn policy(&self, ttl: Duration) -> Policy {
         let Ageing { refresh_ahead, stale_for, wait_before_stale, stale_if_error, .. } =
@@ -94,7 +98,9 @@ impl Lifetimes {
             .stale_if_error(stale_if_error)
     }
 
-    /// The life of a value that is new at `now`.
+    /// The life of a value that is new at `now`. `own_ttl` is what [`ttl_of`] said of it.
+    ///
+    /// [`ttl_of`]: super::Entries::ttl_of
     #[inline]
     pub(crate) fn begin(&self, now: Tick, own_ttl: Option<Duration>) -> Life {
         let mut ttl = own_ttl.unwrap_or(self.ageing.ttl);

@@ -16,7 +16,7 @@ mod time;
 
 use std::borrow::Borrow;
 use std::hash::Hash;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 use larder_clock::{Tick, Timeline};
@@ -35,14 +35,13 @@ pub(crate) use self::schedule::Schedule;
 pub use self::schedule::Zone;
 pub(crate) use self::standing::{Standing, is_hit};
 pub(crate) use self::stored::{Stored, Terms};
-use self::sweeper::Sweeper;
+pub(crate) use self::sweeper::{Expiring, Sweeper};
 pub(crate) use self::tags::{Tagged, Tags};
 pub(crate) use self::time::Time;
 use self::time::TimeSource;
 use crate::bounds::{Key, Value};
 use crate::nesting::LoadHandle;
 use crate::observe::{Count, Counters};
-use crate::runtime::Tasks;
 
 /// A failure that nobody has retried for this long says nothing about the origin any more.
 const FAILURE_FORGOTTEN_AFTER: Duration = Duration::from_secs(60);
@@ -52,6 +51,7 @@ const LONGEST_IDLE_STEP: Duration = Duration::from_secs(1);
 
 pub(crate) type Entry<K, V> = larder_fifo::Entry<K, Stored<K, V>>;
 pub(crate) type OnRemoval<K, V> = Box<dyn Fn(&K, &V, RemovalCause) + Send + Sync>;
+pub(crate) type TtlFrom<K, V> = Box<dyn Fn(&K, &V) -> Duration + Send + Sync>;
 pub(crate) type Weigher<K, V> = Box<dyn Fn(&K, &V) -> u64 + Send + Sync>;
 
 pub(crate) struct Settings<K, V> {
@@ -60,6 +60,7 @@ pub(crate) struct Settings<K, V> {
     pub(crate) eviction: Eviction,
     pub(crate) capacity: usize,
     pub(crate) max_weight: u64,
+    pub(crate) ttl_from: Option<TtlFrom<K, V>>,
     pub(crate) weigher: Option<Weigher<K, V>>,
     pub(crate) on_removal: Option<OnRemoval<K, V>>,
     /// A sampler has to see every hit.
@@ -86,6 +87,7 @@ pub(crate) struct Entries<K, V> {
     counters: Counters,
     copies: Option<Arc<Copies<K>>>,
     lifetimes: Lifetimes,
+    ttl_from: Option<TtlFrom<K, V>>,
     weigher: Option<Weigher<K, V>>,
     on_removal: Option<OnRemoval<K, V>>,
     is_sampled: bool,
@@ -98,23 +100,25 @@ impl<K: Key, V: Value> Entries<K, V> {
         time: &Time,
         copies: Option<Arc<Copies<K>>>,
         counters: Counters,
-        tasks: &Tasks,
+        sweeper: Arc<Sweeper>,
     ) -> Arc<Self> {
         let (timeline, idle) = (time.timeline.clone(), settings.ageing.idle);
         // A test's clock gets exact expiry.
         let stepped = idle.filter(|_| time.source == TimeSource::System);
-        Arc::new_cyclic(|this: &Weak<Self>| Self {
-            map: RawCache::new(settings.eviction, settings.capacity, settings.max_weight),
+        Arc::new(Self {
+            map: RawCache::new(settings.eviction, settings.capacity, settings.max_weight)
+                .with_timeline(timeline.clone()),
             idle,
             idle_step: stepped.map_or(Duration::ZERO, |idle| (idle / 8).min(LONGEST_IDLE_STEP)),
             counters,
             copies,
             lifetimes: Lifetimes::new(settings.ageing, settings.daily, timeline.clone()),
             timeline,
+            ttl_from: settings.ttl_from,
             weigher: settings.weigher,
             on_removal: settings.on_removal,
             is_sampled: settings.is_sampled,
-            sweeper: Sweeper::new(this.clone(), time.clone(), tasks.clone()),
+            sweeper,
         })
     }
 
@@ -129,7 +133,7 @@ impl<K: Key, V: Value> Entries<K, V> {
             #[inline(always)]
             |entry| self.is_plain_hit(entry).then(|| entry.value().value.clone()),
         );
-        let value = found.ok_or(NoHit::Absent)?.ok_or(NoHit::Unjudged)?;
+        let Some(Some(value)) = found else { return Err(self.no_hit(key, found.is_some())) };
         self.counters.count(Count::Hits);
         Ok(value)
     }
@@ -139,16 +143,17 @@ impl<K: Key, V: Value> Entries<K, V> {
         let until = entry.value().plain_until(|copy| {
             self.copies.as_ref().map_or(Tick::NEVER, |copies| copies.trusted_until(copy))
         });
-        match self.idle {
-            None => self.timeline.is_before(until),
+        let until = match self.idle {
+            None => until,
             Some(idle) => {
                 let deadline = entry.deadline();
                 // A deadline that has reached the limit can move no further.
                 let is_last = deadline >= until && deadline >= self.limit_of(entry);
                 let renew_from = if is_last { Tick::NEVER } else { deadline.minus(idle) };
-                self.timeline.is_before(until.min(renew_from))
+                until.min(renew_from)
             }
-        }
+        };
+        self.timeline.is_before(until.min(self.sweeper.spares_hits_until()))
     }
 
     /// Counts a use of the key's entry, for a read that wants more than [`hit`](Self::hit) gives.
@@ -156,7 +161,24 @@ impl<K: Key, V: Value> Entries<K, V> {
     where
         K: Borrow<Q>,
     {
-        self.map.read(key, |_| NoHit::Unjudged).unwrap_or(NoHit::Absent)
+        self.no_hit(key, self.map.read(key, |_| ()).is_some())
+    }
+
+    /// Every read but a plain hit comes by here, and frees the expired entry that it has met.
+    #[inline(never)]
+    fn no_hit<Q: Hash + Eq + ?Sized>(&self, key: &Q, is_held: bool) -> NoHit
+    where
+        K: Borrow<Q>,
+    {
+        let is_expired = |entry: &Entry<K, V>| !self.timeline.is_before(entry.deadline());
+        if is_held
+            && self.map.peek(key, is_expired) == Some(true)
+            && let Some(entry) = self.map.remove_if(key, is_expired)
+        {
+            self.dispose(entry, RemovalCause::Expired);
+        }
+        self.sweeper.help();
+        if is_held { NoHit::Unjudged } else { NoHit::Absent }
     }
 
     /// What [`hit`](Self::hit) left open, for a read that loads nothing.
@@ -286,6 +308,12 @@ impl<K: Key, V: Value> Entries<K, V> {
         &self.lifetimes
     }
 
+    pub(crate) fn sweeper(&self) -> &Arc<Sweeper> {
+        &self.sweeper
+    }
+}
+
+impl<K, V> Entries<K, V> {
     /// Counts dead entries that are not yet freed.
     pub(crate) fn len(&self) -> usize {
         self.map.len()
@@ -293,5 +321,17 @@ impl<K: Key, V: Value> Entries<K, V> {
 
     pub(crate) fn weight(&self) -> u64 {
         self.map.weight()
+    }
+
+    pub(crate) fn capacity(&self) -> Option<usize> {
+        Some(self.map.capacity()).filter(|&it| it != usize::MAX)
+    }
+
+    pub(crate) fn max_weight(&self) -> Option<u64> {
+        Some(self.map.max_weight()).filter(|&it| it != u64::MAX)
+    }
+
+    pub(crate) fn eviction(&self) -> Eviction {
+        self.map.eviction()
     }
 }

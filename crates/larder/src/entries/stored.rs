@@ -17,12 +17,14 @@ pub(crate) struct Terms<K> {
     pub(crate) copy: Option<LocalCopy>,
     /// A copy that a loader seeded can be read by that loader, however long it has run.
     pub(crate) seeded_by: Option<LoadId>,
+    /// The back-off that it takes over from the value before it.
+    pub(crate) retry: Option<Retry>,
 }
 
 impl<K> Terms<K> {
     #[inline]
     pub(crate) fn new(life: Life) -> Self {
-        Self { life, tags: Vec::new(), copy: None, seeded_by: None }
+        Self { life, tags: Vec::new(), copy: None, seeded_by: None, retry: None }
     }
 }
 
@@ -61,7 +63,7 @@ struct Rare<K> {
 
 /// The failures in a row of an entry's refresh, and when the next is due.
 #[derive(Clone, Copy)]
-pub(super) struct Retry {
+pub(crate) struct Retry {
     failures: u32,
     pub(super) at: Tick,
 }
@@ -125,16 +127,17 @@ impl<K> Meta<K> {
         serial: u64,
         ttl: Option<PackedTtl>,
     ) -> Self {
-        let (Deadlines { due, limit, is_capped }, life, seeded_by) =
-            (deadlines, terms.life, terms.seeded_by);
+        let Deadlines { due, limit, is_capped } = deadlines;
+        let Terms { life, seeded_by, retry, .. } = *terms;
         let (tag, more_tags) = (terms.tags.pop(), mem::take(&mut terms.tags));
         let is_rare = is_capped
             || ttl.is_none()
             || serial != 0
             || seeded_by.is_some()
+            || retry.is_some()
             || !more_tags.is_empty();
-        let rare = is_rare
-            .then(|| Box::new(Rare { life, limit, more_tags, serial, retry: None, seeded_by }));
+        let rare =
+            is_rare.then(|| Box::new(Rare { life, limit, more_tags, serial, retry, seeded_by }));
         let details = Details { due, ttl: ttl.unwrap_or(PackedTtl::USUAL), tag, rare };
         match terms.copy {
             Some(copy) => Self::Copy(Box::new((details, copy))),
@@ -153,8 +156,11 @@ impl<K, V> Stored<K, V> {
         serial: u64,
         lifetimes: &Lifetimes,
     ) -> Self {
-        let is_plain =
-            terms.tags.is_empty() && terms.copy.is_none() && !deadlines.is_capped && serial == 0;
+        let is_plain = terms.tags.is_empty()
+            && terms.copy.is_none()
+            && terms.retry.is_none()
+            && !deadlines.is_capped
+            && serial == 0;
         let meta = match PackedTtl::pack(terms.life.ttl, lifetimes) {
             Some(ttl) if is_plain => Meta::Inline { ttl, due: deadlines.due },
             ttl => Meta::boxed(terms, deadlines, serial, ttl),

@@ -10,6 +10,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
 
 use hashbrown::HashTable;
+use hashbrown::hash_table::IntoIter;
 use larder_random::RandomState;
 
 use super::journal::{Journal, Lane, Watch};
@@ -70,17 +71,13 @@ impl<K: Hash + Clone> Tags<K> {
     }
 
     /// Invalidates the tag's members, and returns their keys.
-    pub(crate) fn invalidate(
-        &self,
-        tag: &str,
-        journal: &Journal,
-    ) -> impl Iterator<Item = K> + use<K> {
+    pub(crate) fn invalidate(&self, tag: &str, journal: &Journal) -> IntoIter<K> {
         let mut groups = lock(&self.groups);
         let group = groups.remove(&self.hasher.hash_one(tag)).and_then(|group| group.upgrade());
         group.as_ref().inspect(|group| group.is_invalidated.store(true, SeqCst));
         journal.record(Lane::Tag, tag);
         drop(groups);
-        group.map(|group| mem::take(&mut *lock(&group.members))).into_iter().flatten()
+        group.map(|group| mem::take(&mut *lock(&group.members))).unwrap_or_default().into_iter()
     }
 }
 

@@ -60,6 +60,8 @@ pub(crate) struct FlightState<K, V, E> {
     pub(crate) is_awaited: Flag,
     /// Its loader has seeded its key, or has tried to.
     pub(crate) seeds_own_key: Flag,
+    /// Its loader has asked that neither its value nor its error be kept.
+    pub(crate) is_not_to_be_kept: Flag,
     /// Its load had to wait for a turn under the limit.
     pub(crate) was_queued: Flag,
     pub(crate) store: CopyProgress,
@@ -81,6 +83,7 @@ impl<K, V, E> FlightState<K, V, E> {
             kind,
             is_awaited: Flag::default(),
             seeds_own_key: Flag::default(),
+            is_not_to_be_kept: Flag::default(),
             was_queued: Flag::default(),
             store: CopyProgress::default(),
             overdue_at: None,

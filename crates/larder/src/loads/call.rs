@@ -10,7 +10,7 @@ use larder_clock::Tick;
 
 use super::scope::{Labels, Notes, Scope};
 use crate::bounds::{Key, LoadError, Value};
-use crate::entries::{Lifetimes, Terms};
+use crate::entries::{Entries, Terms};
 use crate::error::{Error, catch, contain};
 use crate::flights::Flight;
 use crate::nesting::LoadHandle;
@@ -112,20 +112,24 @@ impl<K: Key, V: Value, E: LoadError> Returned<K, V, E> {
     #[inline]
     pub(crate) fn take(
         &mut self,
-        key: &K,
-        lifetimes: &Lifetimes,
+        flight: &Flight<K, V, E>,
+        entries: &Entries<K, V>,
     ) -> Result<(Landing<K, V>, Labels), Error<E>> {
+        let (key, is_to_be_kept) = (flight.key(), !flight.state().is_not_to_be_kept.is_set());
         let mut notes = self.notes.pop().unwrap_or_default();
         let value = match &mut self.values {
             Ok(Values::One(value)) => value.take(),
             Ok(Values::Batch(values)) => values.0.remove(key),
             Err(error) => return Err(error.clone()),
         };
-        let life = lifetimes.begin(self.ended, notes.labels.ttl);
+        if let Some(value) = value.as_ref().filter(|_| is_to_be_kept) {
+            notes.labels.ttl = catch(|| entries.ttl_of(key, value, notes.labels.ttl))?;
+        }
+        let life = entries.lifetimes().begin(self.ended, notes.labels.ttl);
         let landing = Landing {
             value,
             terms: Terms { tags: mem::take(&mut notes.tags), ..Terms::new(life) },
-            is_to_be_kept: !notes.do_not_store,
+            is_to_be_kept,
             source: Source::Loader,
             good_until: Tick::NEVER,
         };

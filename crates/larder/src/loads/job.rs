@@ -112,7 +112,7 @@ impl<K: Key, V: Value, E: LoadError> Job<K, V, E> {
     fn land(&mut self, values: Result<Values<K, V>, Error<E>>) {
         let (mut returned, table) = (self.runner.end(values), &self.runner.loads.table);
         for flight in self.flights() {
-            match &mut returned.take(flight.key(), table.entries().lifetimes()) {
+            match &mut returned.take(flight, table.entries()) {
                 Ok((landing, _)) => table.land(flight, landing),
                 Err(error) if returned.has_begun => table.fail_load(flight, error.clone(), None),
                 Err(error) => table.fail(flight, error.clone()),

@@ -20,7 +20,6 @@ pub(crate) type Keys = Range<usize>;
 pub(super) struct Notes<K> {
     pub(super) labels: Labels,
     pub(super) tags: Vec<Tagged<K>>,
-    pub(super) do_not_store: bool,
 }
 
 /// The part of that which goes with the value to a shared store.
@@ -33,7 +32,7 @@ pub(crate) struct Labels {
 impl<K> Default for Notes<K> {
     #[inline]
     fn default() -> Self {
-        Self { labels: Labels::default(), tags: Vec::new(), do_not_store: false }
+        Self { labels: Labels::default(), tags: Vec::new() }
     }
 }
 
@@ -84,7 +83,9 @@ impl<K: Key, V: Value, E: LoadError> Scope<K, V, E> {
     }
 
     pub(crate) fn do_not_store(&self, keys: Keys) {
-        self.if_open(|open| open.notes[keys].iter_mut().for_each(|it| it.do_not_store = true));
+        self.if_open(|_| {
+            self.flights[keys].iter().for_each(|it| it.state().is_not_to_be_kept.set())
+        });
     }
 
     pub(crate) fn tag(&self, table: &Table<K, V, E>, keys: Keys, tag: &str) {
@@ -126,7 +127,8 @@ impl<K: Key, V: Value, E: LoadError> Scope<K, V, E> {
         for (key, value) in entries {
             self.flights[self.only(&key)].iter().for_each(|own| own.state().seeds_own_key.set());
             if !is_beaten {
-                let life = table.entries().lifetimes().begin(table.entries().now(), None);
+                let ttl = table.entries().ttl_of(&key, &value, None);
+                let life = table.entries().lifetimes().begin(table.entries().now(), ttl);
                 let tags = table.tags().join_all(&early_tags, &key, Some(&watch));
                 store(&key, value, Terms { tags, ..Terms::new(life) }, &watch);
                 seeded.push(Seed { key, born: life.born });

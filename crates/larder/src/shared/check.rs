@@ -83,7 +83,7 @@ pub(super) async fn read_stored<K: Key, V: Value, E: LoadError>(
     longest: Duration,
 ) -> Result<Option<V>, StoreError> {
     let (table, entries, name) = (&remote.table, remote.table.entries(), remote.name(key)?);
-    let (writes, changes) = (table.watch(), table.watch_changes());
+    let (writes, changes) = (table.watch(), table.watch_changes(key));
     let (listening, trust) = (remote.listen_for(key, Some(&name)), remote.trust_for().await);
     let queued =
         || StoreError::new(StoreErrorKind::Timeout, "the read did not get its turn in time");

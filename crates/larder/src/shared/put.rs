@@ -83,7 +83,7 @@ impl Puts {
         let renewing = self.keep_renewing(remote, &mut keys);
         let Ok(mut returned) = race(pin!(job.load(&flights)), Box::pin(renewing)).await;
         let finish = |key: ToLoad<K, V, E>| {
-            let loaded = returned.take(key.flight.key(), remote.table.entries().lifetimes());
+            let loaded = returned.take(&key.flight, remote.table.entries());
             let has_begun = returned.has_begun;
             async move {
                 match loaded {

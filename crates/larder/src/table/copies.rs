@@ -3,10 +3,11 @@
 use larder_clock::Tick;
 use larder_store::Version;
 
+use super::changes::KeyWatch;
 use super::{Applied, Table, Taken};
 use crate::bounds::{Key, LoadError, Value};
 use crate::entries::copies::LocalCopy;
-use crate::entries::{Change, Lane, RemovalCause, Standing, Stored, Terms, Watch};
+use crate::entries::{Change, Lane, RemovalCause, Standing, Stored, Terms};
 use crate::error::catch;
 use crate::flights::{Flight, Kind, Outcome};
 use crate::reading::Source;
@@ -64,14 +65,20 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
     }
 
     /// Watches one read of the store that no flight guards.
-    pub(crate) fn watch_changes(&self) -> Watch {
-        self.changes.watch()
+    pub(crate) fn watch_changes(&self, key: &K) -> KeyWatch<'_> {
+        self.changes.watch(key)
     }
 
     /// Keeps what such a read found, unless the entry has changed or is one to trust anyway.
-    pub(crate) fn copy_unless_changed(&self, key: &K, value: V, terms: Terms<K>, changes: &Watch) {
+    pub(crate) fn copy_unless_changed(
+        &self,
+        key: &K,
+        value: V,
+        terms: Terms<K>,
+        changes: &KeyWatch<'_>,
+    ) {
         let is_trusted = || self.entries.inspect(key, |_, it| it.is_visible()) == Some(true);
-        self.seed_unless(key, value, terms, || changes.saw(Lane::Key, key) || is_trusted());
+        self.seed_unless(key, value, terms, || changes.saw_a_change() || is_trusted());
     }
 
     /// Removes a copy that the store has shown to be out of date, so that no outage revives it.

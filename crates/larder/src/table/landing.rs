@@ -88,7 +88,9 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
         error: Error<E>,
         copy: Option<LocalCopy>,
     ) {
-        let errors = self.errors.as_ref().filter(|_| !matches!(error, Error::Abandoned { .. }));
+        let is_to_be_kept =
+            !matches!(error, Error::Abandoned { .. }) && !flight.state().is_not_to_be_kept.is_set();
+        let errors = self.errors.as_ref().filter(|_| is_to_be_kept);
         let kept = errors.map(|errors| {
             let life = errors.lifetimes().begin(errors.now(), None);
             let (mut change, key) = (Change::removal(), flight.key());

@@ -6,29 +6,33 @@
 //! Lock order: a key's gate (or all gates), then the entries' locks, then those of tags, the journal
 //! or the graph of waiting loads. Users' callbacks and destructors run after the gate is released.
 
+mod changes;
 #[cfg(feature = "shared")]
 mod copies;
 mod landing;
 mod lookup;
+mod purge;
 mod seeds;
 mod update;
 mod writes;
 
 use std::borrow::Borrow;
 use std::hash::Hash;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Weak};
 
+use self::changes::Changes;
 pub(crate) use self::landing::Landing;
 pub(crate) use self::lookup::{Begun, Checked, Expect, Lookup};
+use self::purge::Unfreed;
 pub use self::update::Update;
 use crate::bounds::{Key, LoadError, Value};
-use crate::entries::{Change, Entries, Entry, Journal, Lane, RemovalCause, Tags, Watch};
+use crate::entries::{Change, Entries, Entry, Journal, RemovalCause, Tags, Watch};
 use crate::error::Error;
 use crate::flights::{Flight, Flights};
 use crate::observe::Reporter;
 use crate::runtime::Tasks;
-use crate::runtime::sync::AtomicBool;
+use crate::runtime::sync::{AtomicBool, Mutex};
 
 pub(crate) type OnRefresh<K, V> = Box<dyn Fn(&K, &V) + Send + Sync>;
 
@@ -41,7 +45,8 @@ pub(crate) struct Table<K, V, E> {
     /// Of writes, for loads that must yield to them.
     writes: Arc<Journal>,
     /// Of every change to an entry, for an update that must not overlook one.
-    changes: Arc<Journal>,
+    changes: Changes,
+    unfreed: Mutex<Vec<Unfreed<K>>>,
     /// Changed only with every gate locked.
     is_enabled: AtomicBool,
     on_refresh: Option<OnRefresh<K, V>>,
@@ -77,18 +82,21 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
         reporter: Arc<Reporter<K, E>>,
         tasks: Tasks,
     ) -> Arc<Self> {
-        Arc::new(Self {
+        let table = Arc::new(Self {
             entries,
             errors,
             flights: Flights::new(),
             tags: Tags::new(),
             writes: Arc::default(),
-            changes: Arc::default(),
+            changes: Changes::default(),
+            unfreed: Mutex::default(),
             is_enabled: AtomicBool::new(true),
             on_refresh,
             reporter,
             tasks,
-        })
+        });
+        table.entries.sweeper().serve(Arc::downgrade(&table) as Weak<Self>);
+        table
     }
 
     #[inline]
@@ -129,7 +137,7 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
     #[inline]
     fn apply(&self, key: &K, change: &mut Change<K, V>, may_stay: bool) -> Applied<K, E> {
         let is_stored = self.entries.apply(key, change, may_stay && self.is_enabled());
-        self.changes.record(Lane::Key, key);
+        self.changes.record(key);
         Applied { is_stored, error: self.take_error(key) }
     }
 

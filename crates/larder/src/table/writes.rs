@@ -2,7 +2,6 @@
 
 use std::borrow::Borrow;
 use std::hash::Hash;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::{Table, Taken};
@@ -10,13 +9,9 @@ use crate::bounds::{Key, LoadError, Value};
 use crate::entries::copies::LocalCopy;
 use crate::entries::{Change, InsertOptions, Lane, RemovalCause, Stored, Terms, Watch};
 use crate::flights::{Gate, Kind};
-use crate::runtime;
-
-/// How many entries of an invalidated tag are freed at a time.
-const PURGE_STEP: usize = 256;
 
 impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
-    /// The terms of a value that is inserted now.
+    /// The terms of a value that is inserted now, with options that have its own TTL.
     #[inline]
     pub(crate) fn terms(
         &self,
@@ -49,6 +44,7 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
         K: Borrow<Q>,
     {
         let taken = self.overtake(self.flights.gate(key), key, |_| true);
+        self.entries.sweeper().help();
         self.dispose(taken, RemovalCause::Invalidated)
     }
 
@@ -59,6 +55,7 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
     {
         let taken = self.overtake(self.flights.gate(key), key, |_| true);
         let value = taken.entry.as_ref().and_then(|entry| self.entries.visible(entry).cloned());
+        self.entries.sweeper().help();
         self.dispose(taken, RemovalCause::Invalidated);
         value
     }
@@ -80,7 +77,7 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
         gate.forget();
         let entry = self.entries.take_if(key, |stored| was_refreshing || test(stored));
         self.writes.record(Lane::Key, key);
-        self.changes.record(Lane::Key, key);
+        self.changes.record(key);
         Taken { entry, error: self.take_error(key) }
     }
 
@@ -97,7 +94,11 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
 
     /// Overtakes every flight, and empties the cache if `test` says so.
     fn clear_if(&self, test: impl FnOnce() -> bool) {
-        let entries = self.overtake_all(|_| test().then(|| self.entries.take_all()));
+        let entries = self.overtake_all(|_| {
+            let entries = test().then(|| self.entries.take_all());
+            self.changes.record_all();
+            entries
+        });
         for entry in entries.into_iter().flatten() {
             self.entries.dispose(entry, RemovalCause::Invalidated);
         }
@@ -124,39 +125,11 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
             let refreshes = flights.iter().filter(|flight| flight.state().kind == Kind::Refresh);
             let result = then(&mut refreshes.map(|flight| flight.key()));
             self.writes.record_all();
-            self.changes.record_all();
             (result, self.errors.as_ref().map(|errors| errors.take_all()))
         });
         for error in errors.into_iter().flatten() {
             self.dispose_of_error(Some(Box::new(error)), RemovalCause::Invalidated);
         }
         result
-    }
-
-    /// From the first line on, no read returns the tag's entries and no flight that is tied to it is
-    /// kept. So the entries only have to be freed, and all but the first few are left to a task.
-    pub(crate) fn invalidate_tag(self: &Arc<Self>, tag: &str) {
-        let mut keys = self.tags.invalidate(tag, &self.writes);
-        let step = if runtime::is_available() { PURGE_STEP } else { usize::MAX };
-        if self.purge(&mut keys, step) {
-            let table = Arc::clone(self);
-            self.tasks.spawn(async move {
-                while table.purge(&mut keys, step) {
-                    tokio::task::yield_now().await;
-                }
-            });
-        }
-    }
-
-    /// Tells whether keys may be left.
-    fn purge(&self, keys: &mut impl Iterator<Item = K>, step: usize) -> bool {
-        let free = |key: &K| {
-            let gate = self.flights.gate(key);
-            let entry = self.entries.take_if(key, Stored::is_invalidated);
-            entry.as_ref().inspect(|_| self.writes.record(Lane::Key, key));
-            drop(gate);
-            self.dispose(Taken { entry, error: None }, RemovalCause::Invalidated);
-        };
-        keys.take(step).inspect(free).count() == step
     }
 }

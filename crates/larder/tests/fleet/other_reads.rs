@@ -77,6 +77,23 @@ async fn an_update_leaves_the_store_alone_and_yields_to_a_write_elsewhere() {
     assert_eq!(a.peek(&1), None);
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_ttl_from_the_value_goes_with_it_to_a_process_that_has_a_shorter_one() {
+    let store = MemoryStore::new();
+    let builder = || Cache::builder().ttl(ms(1)).shared(Shared::new("n", store.clone()));
+    let a = Origin::default().behind(builder().ttl_from(|_, &value| ms(value.into())));
+    let b = Origin::default().behind(builder());
+    a.insert(1, 50).await.unwrap();
+    a.insert_many([(2, 50)]).await.unwrap();
+    a.get_scoped(&3, async { Ok(50) }).await.unwrap();
+    for (millis, expected) in [(49, Some(50)), (1, None)] {
+        pass(millis).await;
+        for key in 1..=3 {
+            assert_eq!(b.get_if_stored(&key).await.unwrap(), expected);
+        }
+    }
+}
+
 fn on(store: &MemoryStore) -> Cache {
     Origin::default().behind(Cache::pull_through().shared(Shared::new("n", store.clone())))
 }

@@ -290,7 +290,8 @@ async fn run(settings: Settings, ops: Vec<Op>) {
                 model.store(key, value, tagged);
             }
             Op::Invalidate(key) => {
-                assert_eq!(cache.invalidate(&key).await.unwrap(), model.take(key).is_some());
+                let was_held = cache.invalidate(&key).await.unwrap();
+                assert!(was_held || model.take(key).is_none());
                 model.overtake(|written| written == key);
             }
             Op::InvalidateTag => {
@@ -308,15 +309,16 @@ async fn run(settings: Settings, ops: Vec<Op>) {
             Op::Advance(by) => {
                 clock.advance(secs(by));
                 model.now += by;
+                model.entries =
+                    model.entries.iter().filter_map(|entry| model.live(entry.key)).collect();
             }
         }
         settle().await;
-
-        // Entries past their limit may be freed at any step, and then all are.
-        if cache.len() < model.entries.len() {
-            model.entries =
-                model.entries.iter().filter_map(|entry| model.live(entry.key)).collect();
+        if step % 5 == 0 {
+            let dead = cache.len() - model.entries.len();
+            assert_eq!((cache.purge_expired(), cache.len()), (dead, model.entries.len()));
         }
+
         let mut answers = HashMap::new();
         for (id, caller) in callers.extract_if(.., |(_, caller)| caller.is_finished()) {
             answers.insert(id, caller.await.unwrap().ok());
@@ -334,7 +336,9 @@ async fn run(settings: Settings, ops: Vec<Op>) {
             servable.map(|entry| entry.value).collect::<Vec<_>>(),
             "step {step}"
         );
-        assert_eq!((cache.len(), cache.loads_in_flight()), (model.entries.len(), loading.len()));
+        assert_eq!(cache.loads_in_flight(), loading.len());
+        // Entries past their limit may be freed at any step, and the model holds none.
+        assert!((model.entries.len()..=model.settings.capacity).contains(&cache.len()));
     }
 }
 

@@ -143,3 +143,25 @@ async fn a_borrowed_key_tells_the_keys_type_and_text_finds_a_key_of_shared_text(
         (Some(1), Some(1))
     );
 }
+
+#[test]
+fn a_cache_tells_its_settings_and_its_size() {
+    let builder = Cache::stale_while_revalidate().name("users").expire_after_idle(ms(5));
+    let cache = Origin::default().behind(builder.ttl(ms(9)).capacity(7));
+    cache.insert_local(1, 1);
+    let settings = cache.settings();
+    assert_eq!((settings.capacity, settings.max_weight), (Some(7), None));
+    assert_eq!([settings.ttl, settings.stale_for], [Some(ms(9)); 2]);
+    assert_eq!((settings.expire_after_idle, settings.eviction), (Some(ms(5)), Eviction::Adaptive));
+    assert!(format!("{cache:?}").ends_with("capacity: Some(7), .. }"), "{cache:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_configured_capacity_of_zero_switches_the_cache_off() {
+    for (capacity, loads) in [(0, 2), (1, 1)] {
+        let origin = Origin::default();
+        let cache = origin.behind(Cache::builder().capacity_or_disabled(capacity));
+        assert_eq!([get(&cache, 1).await, get(&cache, 1).await], [0, 0]);
+        assert_eq!((origin.loads(), cache.len()), (loads, capacity));
+    }
+}

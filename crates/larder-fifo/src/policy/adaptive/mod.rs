@@ -27,7 +27,7 @@ use self::split::Split;
 use super::arrival::Arrival;
 use crate::place::KeyHash;
 use crate::queues::{Queue, Queues};
-use crate::shard::Shards;
+use crate::shards::Shards;
 use crate::usage::{MOST_USES, Usage};
 
 /// Promotions go on while at least this share of them is read again.
