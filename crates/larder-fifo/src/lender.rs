@@ -161,11 +161,6 @@ impl<T: Default> Lender<T> {
         *home.reads.get_mut() = 0;
         Locked(home)
     }
-
-    #[inline]
-    pub(crate) fn write<R>(&self, shard: usize, write: impl FnOnce(&mut T) -> R) -> R {
-        write(&mut self.lock(shard))
-    }
 }
 
 #[inline(never)]
