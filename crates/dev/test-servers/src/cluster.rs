@@ -25,8 +25,14 @@ impl Cluster {
 
     /// Starts a cluster whose nodes have these options, and waits until it serves every slot.
     pub fn start_with(options: RedisOptions) -> Self {
+        Self::start_each([(); NODES].map(|()| options.clone()))
+    }
+
+    /// As [`start_with`](Self::start_with), with options for each node. Replicas get the first's.
+    pub fn start_each(each: [RedisOptions; NODES]) -> Self {
         let mut buses = Vec::new();
-        let nodes = [(); NODES].map(|()| start_node(&options, &mut buses));
+        let nodes = each.each_ref().map(|options| start_node(options, &mut buses));
+        let [options, ..] = each;
         let mut owners = Vec::new();
         for (index, node) in nodes.iter().enumerate() {
             let (first, end) = (owners.len(), SLOTS * (index + 1) / NODES);
@@ -79,6 +85,32 @@ impl Cluster {
         replica
     }
 
+    /// Gives a node's slots, without their keys, to the next, and takes it out of the cluster as
+    /// `redis-cli --cluster del-node` does. It goes on running.
+    pub fn remove_node(&mut self, index: usize) {
+        let (node, heir) = (&self.nodes[index], (index + 1) % NODES);
+        let slots: Vec<_> = (0..SLOTS).filter(|slot| self.owners[*slot] == index).collect();
+        let mut take = redis::pipe();
+        take.atomic().cmd("CLUSTER").arg("DELSLOTS").arg(&slots);
+        take.cmd("CLUSTER").arg("ADDSLOTS").arg(&slots).cmd("CLUSTER").arg("BUMPEPOCH");
+        self.wait_for_epochs();
+        self.nodes[heir].connect().and_then(|mut it| take.exec(&mut it)).expect("the slots move");
+        slots.into_iter().for_each(|slot| self.owners[slot] = heir);
+
+        let id: String = node.query(&["CLUSTER", "MYID"]);
+        wait_until("the node has no slots", || {
+            let is_empty = |row: &str| !row.starts_with(&id) || row.ends_with("connected");
+            let knows =
+                |it: &Redis| it.query::<String>(&["CLUSTER", "NODES"]).lines().all(is_empty);
+            self.nodes.iter().all(knows)
+        });
+        for other in (1..NODES).map(|offset| &self.nodes[(index + offset) % NODES]) {
+            wait_until("it is up", || other.reports(&["CLUSTER", "INFO"], "cluster_state:ok"));
+            other.query::<()>(&["CLUSTER", "FORGET", &id]);
+        }
+        node.query::<()>(&["CLUSTER", "RESET", "SOFT"]);
+    }
+
     /// Waits until every node says that the cluster is up.
     pub fn wait_until_ready(&self) {
         let ready = |node: &Redis| node.reports(&["CLUSTER", "INFO"], "cluster_state:ok");
@@ -115,16 +147,20 @@ impl Cluster {
     pub fn finish_move(&mut self, slot: u16) {
         let owner = (self.owners[usize::from(slot)] + 1) % NODES;
         self.owners[usize::from(slot)] = owner;
-        // The new owner takes an epoch above all that it knows of. If it has missed one, the old
-        // owner's last claim can win there, and the two then name each other as the owner for good.
-        wait_until("the nodes know each other's epochs", || {
-            let [first, rest @ ..] = self.nodes.each_ref().map(epochs);
-            rest.iter().all(|known| *known == first)
-        });
+        self.wait_for_epochs();
         // The new owner must know first, or two nodes would send clients to each other.
         for offset in 0..NODES {
             set_slot(&self.nodes[(owner + offset) % NODES], slot, "NODE", &self.nodes[owner]);
         }
+    }
+
+    /// A slot's new owner takes an epoch above all that it knows of. If it has missed one, the old
+    /// owner's last claim can win there, and the two then name each other as the owner for good.
+    fn wait_for_epochs(&self) {
+        wait_until("the nodes know each other's epochs", || {
+            let [first, rest @ ..] = self.nodes.each_ref().map(epochs);
+            rest.iter().all(|known| *known == first)
+        });
     }
 
     fn route(&self, slot: u16) -> (&Redis, &Redis) {

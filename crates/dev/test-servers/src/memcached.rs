@@ -39,7 +39,7 @@ impl Memcached {
     #[cfg(feature = "tls")]
     pub fn start_with_tls() -> (Self, String) {
         let directory = readable_directory();
-        let root = crate::tls::issue(directory.path()).expect("certificates");
+        let root = crate::tls::issue(directory.path(), "127.0.0.1").expect("certificates");
         let files = "ssl_chain_cert=server.crt,ssl_key=server.key";
         (Self::start_in(directory, &["-Z", "-o", files]), root)
     }

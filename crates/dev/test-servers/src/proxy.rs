@@ -29,6 +29,17 @@ struct State {
     mode: Mode,
     links: HashMap<usize, Link>,
     round_trips: usize,
+    upstream: String,
+    /// Of requests and of replies.
+    lanes: [Lane; 2],
+    bytes_per_second: Option<u64>,
+}
+
+/// One direction of the network, which all connections share.
+#[derive(Debug, Default)]
+struct Lane {
+    bytes: u64,
+    busy_until: Option<Instant>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -66,16 +77,16 @@ impl Proxy {
     pub fn start_at_distance(upstream: &str, delay: Duration) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").expect("a free port");
         let address = listener.local_addr().expect("a bound socket has an address");
-        let (shared, upstream) =
-            (Arc::new(Shared { delay, ..Shared::default() }), upstream.to_owned());
+        let shared = Arc::new(Shared { delay, ..Shared::default() });
         let proxy = Self { address, shared: Arc::clone(&shared) };
+        proxy.redirect(upstream);
         thread::spawn(move || {
             for (id, client) in listener.incoming().enumerate() {
                 if shared.lock().mode == Mode::Closed {
                     return;
                 }
                 // If the server is down, the client sees its connection close.
-                let _ = client.and_then(|client| shared.link(id, client, &upstream));
+                let _ = client.and_then(|client| shared.link(id, client));
             }
         });
         proxy
@@ -84,6 +95,26 @@ impl Proxy {
     /// The `host:port` for clients.
     pub fn address(&self) -> String {
         self.address.to_string()
+    }
+
+    /// Sends new connections to `upstream`, as a change in DNS does. Open ones stay where they are.
+    pub fn redirect(&self, upstream: &str) {
+        self.shared.lock().upstream = upstream.to_owned();
+    }
+
+    /// Limits the traffic in each direction, over all connections.
+    pub fn limit_bandwidth(&self, bytes_per_second: u64) {
+        self.shared.lock().bytes_per_second = Some(bytes_per_second);
+    }
+
+    /// How many bytes clients have sent so far.
+    pub fn request_bytes(&self) -> u64 {
+        self.shared.lock().lanes[Direction::Request as usize].bytes
+    }
+
+    /// How many bytes the server has sent so far.
+    pub fn reply_bytes(&self) -> u64 {
+        self.shared.lock().lanes[Direction::Reply as usize].bytes
     }
 
     /// Closes every open connection. New ones are accepted.
@@ -165,7 +196,8 @@ impl Shared {
         self.changed.notify_all();
     }
 
-    fn link(self: &Arc<Self>, id: usize, client: TcpStream, upstream: &str) -> io::Result<()> {
+    fn link(self: &Arc<Self>, id: usize, client: TcpStream) -> io::Result<()> {
+        let upstream = self.lock().upstream.clone();
         let [client, server] = [client, TcpStream::connect(upstream)?].map(Arc::new);
         client.set_nodelay(true)?;
         server.set_nodelay(true)?;
@@ -185,8 +217,10 @@ impl Shared {
     }
 
     fn relay(&self, id: usize, direction: Direction, mut from: &TcpStream, mut to: &TcpStream) {
-        let mut pass_on =
-            |chunk: &[u8]| !self.admit(id, direction, chunk) || to.write_all(chunk).is_ok();
+        let mut pass_on = |chunk: &[u8]| {
+            self.carry(direction, chunk.len() as u64);
+            !self.admit(id, direction, chunk) || to.write_all(chunk).is_ok()
+        };
         let mut buffer = vec![0; 64 * 1024];
         if direction == Direction::Request || self.delay.is_zero() {
             while let Ok(len @ 1..) = from.read(&mut buffer)
@@ -215,6 +249,21 @@ impl Shared {
                 state.links.remove(&id);
             }
         });
+    }
+
+    /// Counts the bytes, and waits for as long as they take.
+    fn carry(&self, direction: Direction, bytes: u64) {
+        let mut state = self.lock();
+        let (rate, lane) = (state.bytes_per_second, &mut state.lanes[direction as usize]);
+        lane.bytes += bytes;
+        let Some(rate) = rate else { return };
+        // A sleep that overshoots by less than this is made up for.
+        let earliest = Instant::now() - Duration::from_millis(5);
+        let start = lane.busy_until.map_or(earliest, |busy| busy.max(earliest));
+        let due =
+            *lane.busy_until.insert(start + Duration::from_secs_f64(bytes as f64 / rate as f64));
+        drop(state);
+        thread::sleep(due.saturating_duration_since(Instant::now()));
     }
 
     /// Waits while the chunk is held, and tells whether to pass it on.

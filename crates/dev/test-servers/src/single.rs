@@ -4,7 +4,7 @@ use std::process::Command;
 use redis::{FromRedisValue, RedisResult, ToRedisArgs};
 
 use crate::port::Port;
-use crate::process::{self, PATIENCE, Process};
+use crate::process::{self, PATIENCE, Process, wait_until};
 
 /// How to start a [`Redis`], or the servers of a [`Cluster`](crate::Cluster) or a
 /// [`Sentinel`](crate::Sentinel).
@@ -13,7 +13,7 @@ pub struct RedisOptions {
     password: Option<String>,
     lines: Vec<String>,
     #[cfg(feature = "tls")]
-    tls: bool,
+    tls: Option<String>,
 }
 
 impl RedisOptions {
@@ -40,8 +40,15 @@ impl RedisOptions {
 
     /// Serves a single server's clients over TLS, under [`Redis::root_certificate`].
     #[cfg(feature = "tls")]
-    pub fn tls(mut self) -> Self {
-        self.tls = true;
+    pub fn tls(self) -> Self {
+        self.tls_for("127.0.0.1")
+    }
+
+    /// As [`tls`](Self::tls), with a certificate that has only `name`. A Cluster's nodes announce
+    /// their TLS ports.
+    #[cfg(feature = "tls")]
+    pub fn tls_for(mut self, name: &str) -> Self {
+        self.tls = Some(name.to_owned());
         self
     }
 
@@ -80,10 +87,11 @@ impl Redis {
         #[cfg(not(feature = "tls"))]
         let tls = None;
         #[cfg(feature = "tls")]
-        let (options, tls) = if options.tls {
-            let (port, root) = (Port::reserve(), crate::tls::issue(directory.path()));
+        let (options, tls) = if let Some(name) = options.tls.clone() {
+            let (port, root) = (Port::reserve(), crate::tls::issue(directory.path(), &name));
             let options = options
                 .line(format!("tls-port {port}\ntls-auth-clients no\ntls-ca-cert-file ca.crt"))
+                .line(format!("cluster-announce-port {port}"))
                 .line("tls-cert-file server.crt\ntls-key-file server.key");
             (options, Some((port, root.expect("certificates"))))
         } else {
@@ -122,14 +130,36 @@ impl Redis {
 
     /// Runs one command on a new connection.
     pub fn try_query<T: FromRedisValue>(&self, words: &[impl ToRedisArgs]) -> RedisResult<T> {
-        let url = format!("redis://{}{}", self.credentials(), self.port.address());
-        let mut connection = redis::Client::open(url)?.get_connection()?;
-        connection.set_read_timeout(Some(PATIENCE))?;
         let mut command = redis::Cmd::new();
         for word in words {
             command.arg(word);
         }
-        command.query(&mut connection)
+        command.query(&mut self.connect()?)
+    }
+
+    pub(crate) fn connect(&self) -> RedisResult<redis::Connection> {
+        let url = format!("redis://{}{}", self.credentials(), self.port.address());
+        let connection = redis::Client::open(url)?.get_connection()?;
+        connection.set_read_timeout(Some(PATIENCE))?;
+        Ok(connection)
+    }
+
+    /// Waits until `replica` has all that this server has been sent so far.
+    pub fn wait_for(&self, replica: &Self) {
+        let offset = |server: &Self| {
+            let report: redis::InfoDict = server.query(&["INFO", "replication"]);
+            report.get::<u64>("master_repl_offset")
+        };
+        // A new replica is sent no writes until it first acknowledges, up to a second later.
+        self.query::<()>(&["PUBLISH", "larder-test-servers", "sync"]);
+        let written = offset(self);
+        wait_until("the replica has caught up", || offset(replica) >= written);
+    }
+
+    /// Stops feeding its replicas, so that a failover loses every write from now on.
+    pub fn starve_replicas(&self) {
+        self.query::<()>(&["ACL", "SETUSER", "default", "-psync", "-sync"]);
+        self.query::<()>(&["CLIENT", "KILL", "TYPE", "replica"]);
     }
 
     /// Kills the server.

@@ -3,17 +3,19 @@ use std::path::Path;
 
 use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair};
 
-/// Writes `server.crt` and `server.key` for 127.0.0.1, and `ca.crt` of the new authority that
+/// Writes `server.crt` and `server.key` for `name`, and `ca.crt` of the new authority that
 /// signed them. Returns the authority's certificate.
-pub(crate) fn issue(directory: &Path) -> Result<String, Box<dyn std::error::Error>> {
+pub(crate) fn issue(directory: &Path, name: &str) -> Result<String, Box<dyn std::error::Error>> {
     let mut authority = CertificateParams::default();
     authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-    authority.distinguished_name.push(DnType::CommonName, "larder test authority");
+    authority
+        .distinguished_name
+        .push(DnType::CommonName, format!("authority of {}", directory.display()));
     let authority_key = KeyPair::generate()?;
     let root = authority.self_signed(&authority_key)?.pem();
 
     let key = KeyPair::generate()?;
-    let server = CertificateParams::new(["127.0.0.1".to_owned()])?
+    let server = CertificateParams::new([name.to_owned()])?
         .signed_by(&key, &Issuer::new(authority, authority_key))?;
 
     fs::write(directory.join("ca.crt"), &root)?;
