@@ -106,6 +106,11 @@ impl Connection {
         self.shared.fail(failure);
     }
 
+    /// Sends a command that does nothing, so that it comes to [have answered](Self::has_answered).
+    pub(crate) fn nudge(&self) {
+        drop(self.shared.send(b"mn\r\n".into(), 1));
+    }
+
     /// Sends `count` commands at once, and gives the reply to each.
     pub(crate) async fn exchange(&self, commands: Vec<u8>, count: usize) -> Replies {
         let replies = self.shared.send(commands, count)?;

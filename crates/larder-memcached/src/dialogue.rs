@@ -13,7 +13,7 @@ use larder_store::StoreErrorKind;
 
 use crate::address::Address;
 use crate::connection::Connection;
-use crate::error::Failure;
+use crate::error::{Failure, meaning};
 use crate::greeting::CAS_IS_OFF;
 use crate::reply::Reply;
 
@@ -64,11 +64,8 @@ pub(crate) async fn run(
         }
         let replies = connection.exchange(commands, open.len()).await?;
         for ((step, dialogue), reply) in open.into_iter().zip(replies) {
-            match dialogue.advance(step, reply) {
+            match dialogue.advance(step, reply, address) {
                 Ok(next) => dialogue.next = next,
-                Err(refusal) if refusal.kind == StoreErrorKind::Rejected => {
-                    dialogue.answer = Answer::Failed(refusal.at(address));
-                }
                 Err(failure) => {
                     connection.fail(failure.clone());
                     return Err(failure);
@@ -111,12 +108,19 @@ impl<'a> Dialogue<'a> {
     }
 
     /// Takes in the reply to `step`, and gives the next step if there is one.
-    fn advance(&mut self, step: Step<'a>, reply: Reply) -> Result<Option<Step<'a>>, Failure> {
+    fn advance(
+        &mut self,
+        step: Step<'a>,
+        reply: Reply,
+        address: &Address,
+    ) -> Result<Option<Step<'a>>, Failure> {
         match (step, reply) {
-            (_, Reply::Failed(cause)) if cause.contains("too large") => {
-                self.answer = Answer::TooLarge
+            (_, Reply::Failed(cause)) => {
+                self.answer = match meaning(&cause) {
+                    Err(StoreErrorKind::TooLarge) => Answer::TooLarge,
+                    meaning => Answer::Failed(Failure::meaning(meaning, cause).at(address)),
+                };
             }
-            (_, Reply::Failed(cause)) => return Err(Failure::new(StoreErrorKind::Rejected, cause)),
             (_, Reply::Value { cas: 0, .. }) => {
                 return Err(Failure::new(StoreErrorKind::Config, CAS_IS_OFF));
             }

@@ -3,10 +3,10 @@
 
 use std::io;
 
-use larder_store::StoreErrorKind;
+use larder_store::{Refusal, StoreErrorKind};
 use tokio::io::AsyncBufRead;
 
-use crate::error::Failure;
+use crate::error::{Failure, meaning};
 use crate::reply::{garbled, read_line};
 
 pub(crate) const QUESTIONS: &[u8] = b"version\r\nstats settings\r\n";
@@ -52,15 +52,14 @@ pub(crate) async fn line(from: &mut (impl AsyncBufRead + Unpin)) -> Result<Strin
         ),
         _ => error.into(),
     })?;
-    if line.contains("Too many open connections") {
-        let cause = "the server is at its connection limit; raise that with -c";
-        Err(Failure::new(StoreErrorKind::Unavailable, cause))
-    } else if line.contains("unauthenticated") {
-        let cause = "the server needs a password; give it to MemcachedOptions::password";
-        Err(Failure::new(StoreErrorKind::Rejected, cause))
-    } else {
-        Ok(line.to_owned())
-    }
+    let cause = match meaning(line) {
+        Ok(Refusal::NotServing) => "the server is at its connection limit; raise that with -c",
+        Ok(Refusal::NotPermitted) => {
+            "the server needs a password; give it to MemcachedOptions::password"
+        }
+        _ => return Ok(line.to_owned()),
+    };
+    Err(Failure::meaning(meaning(line), cause))
 }
 
 fn version(line: &str) -> Option<[u32; 3]> {

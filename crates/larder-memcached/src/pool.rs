@@ -1,8 +1,10 @@
 use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
 
 use larder_lease::{Answer, Op, host_time, interrupted};
 use larder_store::{StoreError, StoreErrorKind};
 use tokio::runtime::{Handle, Id};
+use tokio::time::Instant;
 
 use crate::address::Address;
 use crate::connection::Connection;
@@ -10,17 +12,31 @@ use crate::dialogue;
 use crate::error::Failure;
 use crate::transport::{Transport, within_connect_timeout};
 
+/// A connection is replaced after this long and up to half as long again, because the server's
+/// address may have come to lead to another.
+const GREATEST_AGE: Duration = Duration::from_secs(10);
+
 /// The connections to one server: one for each runtime that calls it, since a connection works only
 /// while the runtime that made it is driven.
 pub(crate) struct Pool {
     pub(crate) address: Address,
     transport: Arc<Transport>,
-    connections: Mutex<Vec<(Id, Arc<Connection>)>>,
+    lines: Mutex<Vec<Line>>,
+}
+
+/// One runtime's way to the server.
+struct Line {
+    runtime: Id,
+    connection: Arc<Connection>,
+    /// When to open a successor.
+    due: Instant,
+    /// It takes over once it has answered, so that no call waits for it to connect.
+    successor: Option<Connection>,
 }
 
 impl Pool {
     pub(crate) fn new(address: Address, transport: Arc<Transport>) -> Self {
-        Self { address, transport, connections: Mutex::default() }
+        Self { address, transport, lines: Mutex::default() }
     }
 
     /// Connects, which checks that the server is of use, and tries the meta protocol.
@@ -35,7 +51,8 @@ impl Pool {
         let outcome = match dialogue::run(&connection, &self.address, ops, began).await {
             // It worked before, so a new one may, after a restart for instance.
             Err(failure)
-                if failure.kind == StoreErrorKind::Unavailable && connection.has_answered() =>
+                if failure.meaning == Err(StoreErrorKind::Unavailable)
+                    && connection.has_answered() =>
             {
                 if !ops.iter().all(Op::is_repeatable) {
                     return Err(interrupted(failure.at(&self.address)));
@@ -52,16 +69,41 @@ impl Pool {
             let cause = "the call has no tokio runtime";
             Failure::new(StoreErrorKind::Unavailable, cause).at(&self.address)
         })?;
-        let mut connections = self.connections.lock().unwrap_or_else(PoisonError::into_inner);
-        let own = connections.iter().find(|(id, it)| *id == runtime.id() && it.takes_calls());
-        if let Some((_, connection)) = own {
-            return Ok(Arc::clone(connection));
+        let open = || {
+            let (transport, address) = (Arc::clone(&self.transport), self.address.clone());
+            Connection::open(&runtime, async move { transport.open(&address).await })
+        };
+        let mut lines = self.lines.lock().unwrap_or_else(PoisonError::into_inner);
+        let is_own =
+            |line: &&mut Line| line.runtime == runtime.id() && line.connection.takes_calls();
+        if let Some(line) = lines.iter_mut().find(is_own) {
+            line.renew(open);
+            return Ok(Arc::clone(&line.connection));
         }
-        connections.retain(|(_, connection)| connection.takes_calls());
-        let (transport, address) = (Arc::clone(&self.transport), self.address.clone());
-        let stream = async move { transport.open(&address).await };
-        let connection = Arc::new(Connection::open(&runtime, stream));
-        connections.push((runtime.id(), Arc::clone(&connection)));
+        lines.retain(|line| line.connection.takes_calls());
+        let connection = Arc::new(open());
+        lines.push(Line {
+            runtime: runtime.id(),
+            connection: Arc::clone(&connection),
+            due: due(),
+            successor: None,
+        });
         Ok(connection)
     }
+}
+
+impl Line {
+    fn renew(&mut self, open: impl FnOnce() -> Connection) {
+        if let Some(successor) = self.successor.take_if(|it| it.has_answered() && it.takes_calls())
+        {
+            self.connection = Arc::new(successor);
+        } else if Instant::now() >= self.due {
+            self.successor.insert(open()).nudge();
+            self.due = due();
+        }
+    }
+}
+
+fn due() -> Instant {
+    Instant::now() + GREATEST_AGE.mul_f64(1.0 + larder_random::fraction() / 2.0)
 }

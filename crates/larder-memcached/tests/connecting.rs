@@ -9,7 +9,7 @@ use larder_memcached::{MemcachedOptions, MemcachedStore};
 use larder_store::{
     Claim, Namespace, Put, PutOutcome, Read, Record, Reply, Store, StoreError, StoreErrorKind,
 };
-use larder_test_servers::Memcached;
+use larder_test_servers::{Memcached, Proxy};
 use tokio::runtime::Builder;
 use tokio::time::timeout;
 
@@ -141,4 +141,22 @@ async fn every_record_is_stored_or_substituted_under_its_lease_right_up_to_the_s
     let set = format!("ms users:larder:e:k {}\r\n", item.len());
     let reply = server.query([set.as_bytes(), &item, b"\r\n"].concat());
     assert!(String::from_utf8(reply).unwrap().contains("too large"));
+}
+
+#[tokio::test]
+#[ignore = "needs memcached; run scripts/test"]
+async fn an_address_that_leads_elsewhere_is_followed_though_the_old_server_answers() {
+    let [old, new] = [(); 2].map(|()| Memcached::start());
+    let proxy = Proxy::start(&old.address());
+    let store = MemcachedStore::connect([proxy.address()]).await.unwrap();
+    proxy.redirect(&new.address());
+    assert!(claim(&store, "k").await.unwrap().lease.is_some());
+    assert!(claim(&store, "k").await.unwrap().lease.is_none());
+
+    tokio::time::pause();
+    tokio::time::advance(Duration::from_secs(15)).await;
+    tokio::time::resume();
+    let moved = async { while claim(&store, "k").await.unwrap().lease.is_none() {} };
+    timeout(Duration::from_secs(9), moved).await.unwrap();
+    assert!(new.stat("curr_items") > 0);
 }
