@@ -8,7 +8,6 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use futures_util::future::select_ok;
 use larder_store::StoreError;
 use rand::seq::SliceRandom;
 use redis::cluster::ClusterClient;
@@ -19,16 +18,18 @@ use tokio::time::{Instant, sleep};
 use crate::attempt::{Attempt, Joined};
 use crate::dialer::{Dialer, Target};
 use crate::directory::Directory;
+use crate::endpoint;
 use crate::node::Node;
 use crate::probe;
-use crate::slots::{Address, Redirect, SlotMap};
+use crate::slots::{Address, Host, Member, Redirect, SlotMap};
+use crate::stagger::first_to_answer;
 
 /// How often the slots are read while a node fails, since a replica may take its place.
 const REFRESH_IN_TROUBLE: Duration = Duration::from_millis(500);
-/// How often they are read otherwise, since a subscription's node may have left the Cluster.
-const REFRESH_EVERY: Duration = Duration::from_secs(10);
-/// How long a node has to answer before the next is asked too.
-const HEAD_START: Duration = Duration::from_millis(100);
+/// How often they are read for a subscription. Its node may have left the Cluster, and its cache
+/// must hear of a failover even if it makes no call.
+const REFRESH_WHILE_SUBSCRIBED: Duration = Duration::from_secs(1);
+const REFRESH_OTHERWISE: Duration = Duration::from_secs(10);
 
 pub(crate) type Masters = Arc<SlotMap<Arc<Node>>>;
 
@@ -69,12 +70,20 @@ impl Cluster {
         }
     }
 
-    /// The node to which `from` has redirected a command.
-    pub(crate) fn follow(self: &Arc<Self>, from: &Node, redirect: Redirect) -> Arc<Node> {
-        if !redirect.is_ask {
-            drop(self.refresh());
+    /// The node to which `from` has redirected a command for `key`.
+    pub(crate) async fn follow(
+        self: &Arc<Self>,
+        from: &Node,
+        key: &str,
+        Redirect { to, is_ask }: Redirect,
+    ) -> Result<Arc<Node>, StoreError> {
+        if !is_ask {
+            let refreshed = self.refresh();
+            if to.host == Host::Unknown {
+                return Ok(Arc::clone(refreshed.await?.owner(key)));
+            }
         }
-        self.node(self.locate(redirect.to, from))
+        Ok(self.node(self.locate(to, from)))
     }
 
     /// Resolves once `node` is a master no more.
@@ -92,17 +101,26 @@ impl Cluster {
 
     async fn update(self: Arc<Self>) -> Result<Masters, StoreError> {
         let known = self.known_masters();
-        if let Some(masters) = known.clone().filter(is_behind_client) {
-            return Ok(masters);
-        }
         let mut informants = known.as_ref().map(shuffled).unwrap_or_default();
-        informants.extend(self.seeds.iter().map(|seed| self.node(seed.addr().clone())));
+        let behind_client = known.clone().filter(is_behind_client);
         let client = self.client.clone().map(|client| {
             Node::new(Target::ClusterClient(client, self.seeds[0].clone()), &self.dialer)
         });
-        informants.extend(client.clone());
+        if behind_client.is_none() {
+            let seeds = self.seeds.iter().map(|seed| seed.addr().clone());
+            for node in self.dialer.members.addresses().into_iter().chain(seeds) {
+                let node = self.node(node);
+                if !informants.iter().any(|other| Arc::ptr_eq(other, &node)) {
+                    informants.push(node);
+                }
+            }
+            informants.extend(client.clone());
+        }
 
-        let mut masters = first_to_answer(&informants, |node| self.read_slots(node)).await?;
+        let (slots, members) = first_to_answer(&informants, |node| self.read_slots(node)).await?;
+        let has_failed_over = self.dialer.members.update(members);
+        let mut masters = behind_client
+            .unwrap_or_else(|| Arc::new(slots.map(|address| self.node(address.clone()))));
         if let (None, Some(client)) = (&known, client)
             && let Err(error) = first_to_answer(&shuffled(&masters), Node::connection).await
         {
@@ -110,7 +128,7 @@ impl Cluster {
             tracing::warn!(
                 %error,
                 "the `node` client's settings reach no master, so calls go through the Cluster \
-                 client, which may send a write twice and fails as a whole"
+                 client, which fails as a whole"
             );
             masters = Arc::new(SlotMap::whole(client));
         }
@@ -120,29 +138,35 @@ impl Cluster {
         if self.masters.send_replace(Some(Arc::clone(&masters))).is_none() {
             tokio::spawn(keep_current(Arc::downgrade(&self)));
         }
+        if has_failed_over {
+            self.dialer.failovers.announce();
+        }
         Ok(masters)
     }
 
-    async fn read_slots(&self, informant: &Arc<Node>) -> Result<Masters, StoreError> {
+    async fn read_slots(
+        &self,
+        informant: &Arc<Node>,
+    ) -> Result<(SlotMap<ConnectionAddr>, Vec<Member<ConnectionAddr>>), StoreError> {
         let reply = informant.ask(redis::cmd("CLUSTER").arg("SLOTS")).await?;
         let slots = reply.and_then(|reply| SlotMap::parse(&from_redis_value::<Vec<_>>(reply)?));
-        let slots = slots.map_err(|e| probe::needed("CLUSTER SLOTS", &informant.target, &e))?;
-        Ok(Arc::new(slots.map(|address| self.node(self.locate(address.clone(), informant)))))
+        let (slots, members) =
+            slots.map_err(|e| probe::needed("CLUSTER SLOTS", &informant.target, &e))?;
+        let locate = |address| self.locate(address, informant);
+        let members = members.into_iter().map(|member| member.at(locate)).collect();
+        Ok((slots.map(|address| locate(address.clone())), members))
     }
 
-    /// Where the node is that `informant` has named.
-    fn locate(&self, Address { mut host, port }: Address, informant: &Node) -> ConnectionAddr {
-        use ConnectionAddr::{Tcp, TcpTls};
-        if host.is_empty() {
-            host = match informant.target.address() {
-                Some(Tcp(host, _) | TcpTls { host, .. }) => host.clone(),
-                _ => "localhost".to_owned(),
-            };
-        }
-        match self.seeds[0].addr().clone() {
-            TcpTls { insecure, tls_params, .. } => TcpTls { host, port, insecure, tls_params },
-            _ => Tcp(host, port),
-        }
+    /// Where the node is that `informant` has named. For an unknown host that is a guess, and a
+    /// wrong node redirects.
+    fn locate(&self, Address { host, port }: Address, informant: &Node) -> ConnectionAddr {
+        let host = match host {
+            Host::Named(host) => host,
+            Host::Informants | Host::Unknown => {
+                informant.target.address().and_then(endpoint::host).unwrap_or("localhost").into()
+            }
+        };
+        endpoint::like(self.seeds[0].addr(), host, port)
     }
 
     fn node(&self, address: ConnectionAddr) -> Arc<Node> {
@@ -179,31 +203,15 @@ pub(crate) fn shuffled(masters: &Masters) -> Vec<Arc<Node>> {
     nodes
 }
 
-/// Asks the nodes in turn, without waiting for one that is slow.
-pub(crate) async fn first_to_answer<'a, T, F: Future<Output = Result<T, StoreError>>>(
-    nodes: &'a [Arc<Node>],
-    ask: impl Fn(&'a Arc<Node>) -> F,
-) -> Result<T, StoreError> {
-    let mut asks = Vec::new();
-    for (turn, node) in (0..).zip(nodes) {
-        let asked = ask(node);
-        asks.push(Box::pin(async move {
-            if turn > 0 {
-                sleep(HEAD_START * turn).await;
-            }
-            asked.await
-        }));
-    }
-    select_ok(asks).await.map(|(answer, _)| answer)
-}
-
 async fn keep_current(cluster: Weak<Cluster>) {
     let mut refreshed = Instant::now();
     loop {
         sleep(REFRESH_IN_TROUBLE).await;
         let Some(cluster) = cluster.upgrade() else { return };
         let is_in_trouble = cluster.nodes().iter().any(|node| node.is_failing());
-        if is_in_trouble || refreshed.elapsed() >= REFRESH_EVERY {
+        let is_subscribed = cluster.masters.receiver_count() > 0;
+        let period = if is_subscribed { REFRESH_WHILE_SUBSCRIBED } else { REFRESH_OTHERWISE };
+        if is_in_trouble || refreshed.elapsed() >= period {
             // Callers hear of a node's failure from the node itself.
             let _ = cluster.refresh().await;
             refreshed = Instant::now();

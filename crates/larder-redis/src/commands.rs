@@ -37,14 +37,18 @@ pub(crate) fn plain(op: &Op<'_>) -> Option<Cmd> {
     Some(command)
 }
 
-pub(crate) fn script(op: &Op<'_>, database: i64) -> Cmd {
+/// If the connection `may_repeat` it unasked, a script that must not fill a key twice leaves a
+/// receipt, and fails on finding that.
+pub(crate) fn script(op: &Op<'_>, database: i64, may_repeat: bool) -> Cmd {
     let mut command = redis::cmd("EVAL");
     let source = match op {
         Op::Get(_) | Op::GetOrAdd(..) | Op::KeepOrAdd(..) => READ,
         Op::Append(..) => APPEND,
         Op::Change(..) => CHANGE,
     };
+    let needs_receipt = may_repeat && !op.is_repeatable();
     command.arg(source).arg(1).arg(op.key());
+    command.arg(if needs_receipt { receipt(op.key()) } else { String::new() });
     match op {
         Op::Get(_) => &mut command,
         Op::GetOrAdd(_, new) => command.arg(&new.bytes).arg(millis(new.ttl)),
@@ -53,6 +57,11 @@ pub(crate) fn script(op: &Op<'_>, database: i64) -> Cmd {
         Op::Change(_, change) => add_change(&mut command, change, database),
     };
     command
+}
+
+/// A new key that begins as `key` does, for the sake of ACLs, and has its Cluster slot.
+fn receipt(key: &str) -> String {
+    format!("{key}:{{{key}}}{:016x}", rand::random::<u64>())
 }
 
 fn add_change<'a>(command: &'a mut Cmd, change: &Change<'_>, database: i64) -> &'a mut Cmd {

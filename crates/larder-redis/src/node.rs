@@ -11,21 +11,27 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use futures_util::future::select;
+use futures_util::future::{select, select_all};
 use larder_lease::{Op, interrupted};
 use larder_store::StoreError;
 use redis::{Cmd, RedisResult, Value};
 use tokio::sync::watch;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use crate::attempt::{Attempt, Joined};
 use crate::commands::Reply;
 use crate::connection::{Connection, Form};
-use crate::dialer::{Dialer, Target};
-use crate::error::{is_broken, needs_new_connection, store_error, timed_out};
+use crate::dialer::{Dialer, Opened, Target};
+use crate::error::{
+    is_broken, is_read_only, is_repeat, needs_new_connection, store_error, timed_out,
+};
 use crate::wire::NODE_TIMEOUT;
 
-const RECONNECT_EVERY: Duration = Duration::from_secs(1);
+const RECONNECT_EVERY: Duration = Duration::from_millis(500);
+/// As many as begin within the time that one may take.
+const DIALS: u32 = 4;
+/// How long an address is taken to lead to the same server, and up to half as long again.
+const CONFIRM_EVERY: Duration = Duration::from_secs(10);
 
 pub(crate) struct Node {
     pub(crate) target: Arc<Target>,
@@ -72,7 +78,10 @@ impl Node {
         for (op, reply) in ops.iter().zip(connection.run(ops, form).await) {
             replies.push(reply.map_err(|error| {
                 has_gone_bad |= needs_new_connection(&error);
-                if is_broken(&error) && !op.is_repeatable() {
+                if is_read_only(&error) {
+                    connection.tenure.end();
+                }
+                if (is_broken(&error) || is_repeat(&error)) && !op.is_repeatable() {
                     return interrupted(describe(error));
                 }
                 again.extend(needs_new_connection(&error).then_some(replies.len()));
@@ -124,7 +133,7 @@ impl Node {
     }
 
     pub(crate) async fn connection(self: &Arc<Self>) -> Result<Arc<Connection>, StoreError> {
-        match self.current().filter(|connection| !connection.is_broken()) {
+        match self.current().filter(|connection| connection.takes_calls()) {
             Some(connection) => Ok(connection),
             None => self.reconnect().await,
         }
@@ -135,10 +144,7 @@ impl Node {
     }
 
     /// Resolves once `connection` is no longer the one in use.
-    pub(crate) fn replaced(
-        &self,
-        connection: &Arc<Connection>,
-    ) -> impl Future<Output = ()> + use<> {
+    fn replaced(&self, connection: &Arc<Connection>) -> impl Future<Output = ()> + use<> {
         let (mut current, connection) = (self.current.subscribe(), Arc::downgrade(connection));
         async move {
             let same = |other: &Arc<Connection>| Arc::as_ptr(other) == connection.as_ptr();
@@ -152,7 +158,7 @@ impl Node {
         bad: &Arc<Connection>,
     ) -> Result<Arc<Connection>, StoreError> {
         match self.current() {
-            Some(newer) if !Arc::ptr_eq(&newer, bad) && !newer.is_broken() => Ok(newer),
+            Some(newer) if !Arc::ptr_eq(&newer, bad) && newer.takes_calls() => Ok(newer),
             _ => self.reconnect().await,
         }
     }
@@ -161,8 +167,22 @@ impl Node {
         self.attempt.join_or(|| Arc::clone(self).connect().boxed())
     }
 
+    /// A connection that was begun while the network dropped everything may never be answered. So
+    /// a failing node is dialled again meanwhile, and is found soon after it is back.
+    async fn dial(&self) -> Result<Opened, StoreError> {
+        let dials = (0..if self.is_failing() { DIALS } else { 1 }).map(|turn| {
+            Box::pin(async move {
+                if turn > 0 {
+                    sleep(RECONNECT_EVERY * turn).await;
+                }
+                self.dialer.open(&self.target).await
+            })
+        });
+        select_all(dials).await.0
+    }
+
     async fn connect(self: Arc<Self>) -> Result<Arc<Connection>, StoreError> {
-        let opened = self.dialer.open(&self.target).await;
+        let opened = self.dial().await;
         self.is_failing.store(opened.is_err(), Relaxed);
         let (connection, renew_at) = opened?;
         let connection = Arc::new(connection);
@@ -195,21 +215,41 @@ impl Upkeep {
     async fn run(self, renew_at: Option<Instant>) {
         let renewals = self.dialer.renew(&self.connection.wire, renew_at, &self.target);
         let replacement = async {
-            select(pin!(self.connection.lost()), pin!(self.deposed())).await;
+            let tenure = &self.connection.tenure;
+            let over = async { _ = select(pin!(tenure.over()), pin!(self.watch_master())).await };
+            select(pin!(self.connection.lost()), pin!(over)).await;
             while let Some(node) = self.node.upgrade() {
+                let next = Instant::now() + RECONNECT_EVERY;
                 node.is_failing.store(true, Relaxed);
                 if node.replace(&self.connection).await.is_ok() {
                     return;
                 }
                 drop(node);
-                sleep(RECONNECT_EVERY).await;
+                sleep_until(next).await;
             }
         };
         select(pin!(renewals), pin!(replacement)).await;
     }
 
-    async fn deposed(&self) {
-        let Target::Master(sentinels) = &*self.target else { return pending().await };
-        sentinels.deposed(self.connection.info.addr(), &self.dialer.credentials).await;
+    /// Ends the server's tenure if another is the master. An open connection would not show that.
+    async fn watch_master(&self) {
+        let Connection { endpoint, identity, tenure, .. } = &*self.connection;
+        match &*self.target {
+            Target::Master(sentinels) => {
+                sentinels.deposed(endpoint.info.addr()).await;
+                tenure.end();
+            }
+            // DNS or a load balancer may send new connections elsewhere. Opening one finds out.
+            Target::Server(_) if !identity.is_cluster_node => loop {
+                let period = CONFIRM_EVERY.mul_f64(rand::random_range(1.0..1.5));
+                sleep(period.saturating_sub(tenure.unconfirmed_for()).max(RECONNECT_EVERY)).await;
+                if tenure.unconfirmed_for() >= CONFIRM_EVERY
+                    && self.dialer.open(&self.target).await.is_err()
+                {
+                    sleep(period).await;
+                }
+            },
+            _ => pending().await,
+        }
     }
 }

@@ -8,11 +8,11 @@
 use std::collections::HashMap;
 use std::fmt::Display;
 
-use futures_util::future::join;
-use larder_store::{StoreError, StoreErrorKind};
+use futures_util::future::join3;
+use larder_store::{Refusal, StoreError, StoreErrorKind};
 use redis::{FromRedisValue, InfoDict, Pipeline, RedisError, RedisResult, Value};
 
-use crate::error::{is_read_only, refuses_command, store_error};
+use crate::error::{is_read_only, pong, refuses_command, store_error};
 use crate::wire::Wire;
 
 /// The key and channel of probes. No name's keys look like it.
@@ -38,6 +38,7 @@ const NEEDED: [&[&str]; 10] = [
 const FOR_TAGS: [&[&str]; 3] = [&["PTTL", PROBE], &["APPEND", PROBE, ""], &["PEXPIRE", PROBE, "0"]];
 
 /// What a server says of itself. It may say nothing.
+#[derive(Clone)]
 pub(crate) struct Identity {
     major_version: Option<u32>,
     /// Whether `SET` takes `NX` and `GET` together, as far as is known.
@@ -45,43 +46,65 @@ pub(crate) struct Identity {
     pub(crate) is_cluster_node: bool,
     /// A Cluster's replica does not count, since it leads to its master.
     is_replica: bool,
+    /// Differs between servers, and after a restart.
+    pub(crate) run_id: String,
+    /// Whether it answers `INFO`.
+    has_info: bool,
 }
 
-/// Fails if the server is of no use to a store. One that `has_passed` before is only asked its role.
+/// Stands in for the run id if the user has no right to `INFO`. It is an address in the server's
+/// memory, which the system picks at random for each run.
+const RUN_ID_SCRIPT: &str = "return tostring(redis)";
+
+/// Fails if the server is of no use to a store. One that has passed `before` is only asked who it is.
 pub(crate) async fn examine(
     wire: &Wire,
-    has_passed: bool,
+    before: Option<&Identity>,
+    is_named_by_sentinel: bool,
     at: &impl Display,
 ) -> Result<Identity, StoreError> {
-    let identity = Identity::ask(wire, at).await?;
-    if identity.is_replica || !has_passed {
-        identity.check(wire, has_passed, at).await?;
+    let mut identity = Identity::ask(wire, before.is_none_or(|it| it.has_info), at).await?;
+    if identity.is_replica && is_named_by_sentinel {
+        let cause = format_args!("{at}: the server that it names as the master is a replica");
+        return Err(StoreError::refused(Refusal::NotServing, cause));
+    }
+    if identity.is_replica || before.is_none() {
+        identity.check(wire, before.is_some(), at).await?;
+    }
+    // A Cluster client would ask any of its nodes.
+    if let Wire::ClusterClient(_) = wire {
+        identity.run_id.clear();
+    } else if identity.run_id.is_empty() {
+        let run_id = wire.query(&["EVAL", RUN_ID_SCRIPT, "0"]).await;
+        identity.run_id = run_id.map_err(|error| needed("EVAL", at, &error))?;
     }
     Ok(identity)
 }
 
 impl Identity {
-    async fn ask(wire: &Wire, at: &impl Display) -> Result<Self, StoreError> {
+    async fn ask(wire: &Wire, has_info: bool, at: &impl Display) -> Result<Self, StoreError> {
         let hello = wire.query::<HashMap<String, Value>>(&["HELLO"]);
-        let (pong, hello) = join(wire.query::<()>(&["PING"]), hello).await;
+        let info =
+            async { if has_info { wire.query::<InfoDict>(&["INFO"]).await.ok() } else { None } };
+        let (ping, hello, info) = join3(wire.query(&["PING"]), hello, info).await;
         // A missing password shows only in the answer to a command.
-        pong.map_err(|error| needed("PING", at, &error))?;
+        pong(ping).map_err(|error| needed("PING", at, &error))?;
         // No ACL can forbid HELLO, but before Redis 6.2 there is only INFO.
-        if let Ok(hello) = hello {
-            let text = |name| String::from_redis_value_ref(hello.get(name)?).ok();
-            return Ok(Self::new(text("version"), text("mode"), text("role")));
-        }
-        let info = wire.query::<InfoDict>(&["INFO"]).await.ok();
-        let text = |name| info.as_ref()?.get(name);
-        Ok(Self::new(text("redis_version"), text("redis_mode"), text("role")))
-    }
+        let (hello, in_info) = (hello.unwrap_or_default(), |name| info.as_ref()?.get(name));
+        let text = |name, name_in_info| match hello.get(name) {
+            Some(value) => String::from_redis_value_ref(value).ok(),
+            None => in_info(name_in_info),
+        };
+        let [version, mode, role] =
+            [("version", "redis_version"), ("mode", "redis_mode"), ("role", "role")]
+                .map(|(name, name_in_info)| text(name, name_in_info));
 
-    fn new(version: Option<String>, mode: Option<String>, role: Option<String>) -> Self {
         let is_cluster_node = mode.as_deref() == Some("cluster");
         let is_replica = !is_cluster_node && matches!(role.as_deref(), Some("replica" | "slave"));
         let major_version = version.and_then(|version| version.split('.').next()?.parse().ok());
         let has_set_nx_get = major_version.is_none_or(|major| major >= 7);
-        Self { major_version, has_set_nx_get, is_cluster_node, is_replica }
+        let (run_id, has_info) = (in_info("run_id").unwrap_or_default(), info.is_some());
+        Ok(Self { major_version, has_set_nx_get, is_cluster_node, is_replica, run_id, has_info })
     }
 
     /// Fails if the server is of no use to a store, and warns if tags will not work on it.
@@ -107,9 +130,9 @@ impl Identity {
         if of_needed[0].as_ref().is_some_and(|error| self.is_replica || is_read_only(error)) {
             let cause = "it is a read-only replica; connect to the primary, or through Sentinel";
             // A primary that has become a replica is in a failover, which passes.
-            let kind =
-                if has_passed { StoreErrorKind::Unavailable } else { StoreErrorKind::Config };
-            return Err(StoreError::new(kind, format_args!("{at}: {cause}")));
+            let passing =
+                || StoreError::refused(Refusal::NotServing, format_args!("{at}: {cause}"));
+            return Err(if has_passed { passing() } else { useless(at, cause) });
         }
         if let Some(refused) = refused(&NEEDED, of_needed) {
             return Err(useless(at, refused));

@@ -46,7 +46,11 @@ impl Router {
         #[cfg(feature = "tls")]
         topology.choose_crypto_provider();
         let layout = match topology.clone() {
-            Topology::Server(info) => Layout::Single(Node::new(Target::Server(info), dialer)),
+            // Another runtime has found it to be a node of a Cluster, which it may since have left.
+            Topology::Server(seed) if !dialer.members.addresses().is_empty() => {
+                Layout::Cluster(Cluster::new(vec![*seed], None, dialer, directory))
+            }
+            Topology::Server(info) => Layout::Single(Node::new(Target::Server(*info), dialer)),
             Topology::Sentinel(group) => Layout::Single(Node::new(Target::Master(group), dialer)),
             Topology::Cluster { seeds, client } => {
                 Layout::Cluster(Cluster::new(seeds, client, dialer, directory))
@@ -133,7 +137,8 @@ impl Router {
         mut reply: Reply,
     ) -> Result<Answer, StoreError> {
         let mut node = Arc::clone(node);
-        for _ in 0..REDIRECTS {
+        let mut redirects = 0..REDIRECTS;
+        loop {
             match reply {
                 Reply::Answer(answer) => return Ok(answer),
                 Reply::Unpublished { change, refusal } => {
@@ -141,9 +146,11 @@ impl Router {
                     let answer = change.map_err(|error| store_error(&node.target, &error))?;
                     return published.map(|()| answer);
                 }
+                Reply::Redirect(_) if redirects.next().is_none() => break,
                 Reply::Redirect(redirect) => {
                     let form = if redirect.is_ask { Form::Asking } else { Form::Plain };
-                    node = self.cluster_of(&settings(&node).await?).follow(&node, redirect);
+                    let cluster = self.cluster_of(&settings(&node).await?);
+                    node = cluster.follow(&node, op.key(), redirect).await?;
                     reply = node.run(&[op], form).await?.remove(0)?;
                 }
             }
@@ -182,7 +189,7 @@ impl Router {
         }
         let mut reply = node.ask(&publish).await?;
         if let Some(redirect) = reply.as_ref().err().and_then(Redirect::of) {
-            node = cluster.follow(&node, redirect);
+            node = cluster.follow(&node, &channel, redirect).await?;
             reply = node.ask(&publish).await?;
         }
         reply.map(drop).map_err(|error| refused(&node, &error))
@@ -193,7 +200,7 @@ impl Router {
         match &layout {
             Layout::Single(node) => match node.current() {
                 Some(connection) if connection.identity.is_cluster_node => {
-                    Layout::Cluster(self.cluster_of(&connection.info))
+                    Layout::Cluster(self.cluster_of(&connection.endpoint.info))
                 }
                 _ => layout,
             },
@@ -216,5 +223,5 @@ impl Router {
 }
 
 async fn settings(node: &Arc<Node>) -> Result<ConnectionInfo, StoreError> {
-    Ok(node.connection().await?.info.clone())
+    Ok(node.connection().await?.endpoint.info.clone())
 }

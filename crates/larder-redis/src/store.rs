@@ -1,5 +1,5 @@
 use std::fmt;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use larder_lease::{Answer, Op, Server};
 use larder_store::{Events, Namespace, StoreError};
@@ -62,7 +62,7 @@ impl RedisStore {
     /// Uses a client that is already configured, with private certificates for instance. Connects
     /// on first use, and turns on `TCP_NODELAY`.
     pub fn from_client(client: Client) -> Self {
-        Self::new(Topology::Server(client.get_connection_info().clone()))
+        Self::new(Topology::Server(Box::new(client.get_connection_info().clone())))
     }
 
     /// Uses a Cluster client that is already configured. Connects on first use.
@@ -71,8 +71,7 @@ impl RedisStore {
     /// certificates, and `cluster` finds the nodes while that one is down.
     ///
     /// If those settings reach no master, calls go through `cluster`, with a warning in the log.
-    /// One dead node can then fail them all, and unless `cluster` has `retries(0)`, a write that it
-    /// sends again after a broken connection can undo another process's removal.
+    /// One dead node can then fail them all.
     pub fn from_cluster_client(cluster: ClusterClient, node: Client) -> Self {
         let seeds = vec![node.get_connection_info().clone()];
         Self::new(Topology::Cluster { seeds, client: Some(Box::new(cluster)) })
@@ -80,8 +79,11 @@ impl RedisStore {
 
     /// Uses a Sentinel client that is already configured, and asks for the master. Connects on
     /// first use.
+    ///
+    /// The client finds the service, for which it needs the right to `SENTINEL MASTERS`. From then
+    /// on the store asks the sentinels itself.
     pub fn from_sentinel_client(sentinel: SentinelClient) -> Self {
-        Self::new(Topology::Sentinel(Sentinels::Client(Arc::new(Mutex::new(sentinel)))))
+        Self::new(Topology::Sentinel(Sentinels::behind(sentinel)))
     }
 
     /// Gets credentials from `callback`, in place of those in the URL or client, for every
@@ -142,7 +144,7 @@ impl RedisStore {
     }
 
     fn with_source(topology: Topology, credentials: CredentialSource) -> Self {
-        let dialer = Arc::new(Dialer::new(credentials));
+        let dialer = Arc::new(Dialer::new(credentials, topology.hosts()));
         Self(Arc::new(Inner {
             topology,
             dialer,
@@ -173,8 +175,8 @@ impl Server for RedisStore {
     }
 
     fn listen(&self, namespace: &Namespace) -> Option<Events> {
-        let store = self.clone();
-        Some(subscription::events(move || store.router(), namespace.clone()))
+        let (store, failovers) = (self.clone(), self.0.dialer.failovers.subscribe());
+        Some(subscription::events(move || store.router(), failovers, namespace.clone()))
     }
 }
 

@@ -3,13 +3,14 @@ use std::fmt;
 use redis::ConnectionInfo;
 use redis::cluster::ClusterClient;
 
+use crate::endpoint;
 use crate::sentinel::Sentinels;
 
 /// Where Redis is, as the application said.
 #[derive(Clone)]
 pub(crate) enum Topology {
     /// One address, which may turn out to be a node of a Cluster.
-    Server(ConnectionInfo),
+    Server(Box<ConnectionInfo>),
     Cluster {
         /// At least one. The first has the settings for every node.
         seeds: Vec<ConnectionInfo>,
@@ -19,16 +20,27 @@ pub(crate) enum Topology {
 }
 
 impl Topology {
+    /// The hosts that the application gave.
+    pub(crate) fn hosts(&self) -> Vec<String> {
+        let servers = match self {
+            Self::Server(info) => std::slice::from_ref(&**info),
+            Self::Cluster { seeds, .. } => seeds,
+            Self::Sentinel(sentinels) => return sentinels.hosts(),
+        };
+        servers.iter().filter_map(|it| endpoint::host(it.addr()).map(str::to_owned)).collect()
+    }
+
     /// rustls panics if it was built with two providers and the application has chosen neither.
     #[cfg(feature = "tls")]
     pub(crate) fn choose_crypto_provider(&self) {
-        let info = match self {
-            Self::Server(info) => Some(info),
-            Self::Sentinel(Sentinels::Listed { master, .. }) => Some(&**master),
-            Self::Cluster { seeds, .. } => seeds.first(),
-            Self::Sentinel(Sentinels::Client(_)) => None,
+        let is_tls =
+            |info: &ConnectionInfo| matches!(info.addr(), redis::ConnectionAddr::TcpTls { .. });
+        let may_use_tls = match self {
+            Self::Server(info) => is_tls(info),
+            Self::Cluster { seeds, .. } => is_tls(&seeds[0]),
+            Self::Sentinel(sentinels) => sentinels.may_use_tls(),
         };
-        if info.is_none_or(|info| matches!(info.addr(), redis::ConnectionAddr::TcpTls { .. })) {
+        if may_use_tls {
             #[expect(deprecated, reason = "it lacks post-quantum key exchange, but builds quickly")]
             let fallback = rustls::crypto::ring::default_provider();
             // This fails if the application has chosen, and its choice stands.

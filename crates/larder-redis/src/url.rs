@@ -6,7 +6,7 @@ use larder_store::{StoreError, StoreErrorKind};
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 use redis::{ConnectionInfo, IntoConnectionInfo, RedisError};
 
-use crate::sentinel::Sentinels;
+use crate::sentinel::{Sentinels, Service};
 use crate::topology::Topology;
 
 /// What a query may hold as it is, but would end a user or password in front of the host.
@@ -31,7 +31,7 @@ pub(crate) fn parse(url: &str) -> Result<Topology, StoreError> {
             Err(bad("TLS needs larder's `redis-tls` or larder-redis's `tls` feature"))
         }
         ("unix", "") | ("redis", "unix") => {
-            url.into_connection_info().map(Topology::Server).map_err(refused)
+            url.into_connection_info().map(Box::new).map(Topology::Server).map_err(refused)
         }
         ("redis" | "rediss", "") => Url::split(scheme, rest)?.server(),
         ("redis" | "rediss", "cluster") => Url::split(scheme, rest)?.cluster(),
@@ -57,7 +57,7 @@ impl<'a> Url<'a> {
         if self.hosts.contains(',') {
             return Err(bad("several hosts need redis+cluster:// or redis+sentinel://"));
         }
-        Ok(Topology::Server(self.nodes()?.remove(0)))
+        Ok(Topology::Server(Box::new(self.nodes()?.remove(0))))
     }
 
     fn cluster(self) -> Result<Topology, StoreError> {
@@ -71,7 +71,7 @@ impl<'a> Url<'a> {
                 "the service's name is missing, as in redis+sentinel://host:26379/name",
             ));
         }
-        let master = Box::new(Url { path: database, ..self }.nodes()?.remove(0));
+        let master = Url { path: database, ..self }.nodes()?.remove(0);
         let [user, password] = ["sentinel_username=", "sentinel_password="].map(|name| {
             let text = self.query.split('&').find_map(|pair| pair.strip_prefix(name));
             utf8_percent_encode(text.unwrap_or_default(), ENDS_CREDENTIALS)
@@ -79,7 +79,7 @@ impl<'a> Url<'a> {
         let credentials = format!("{user}:{password}@");
         let sentinels = Url { credentials: &credentials, path: "", query: "", ..self }.nodes()?;
         let service = percent_decode_str(service).decode_utf8_lossy().into_owned();
-        Ok(Topology::Sentinel(Sentinels::Listed { sentinels, service, master }))
+        Ok(Topology::Sentinel(Sentinels::of(Service::new(service, master, sentinels))))
     }
 
     /// The settings for each host. There is at least one.

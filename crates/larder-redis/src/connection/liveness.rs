@@ -5,16 +5,18 @@
 //! pings are put between their commands, and those are seen.
 
 use std::collections::VecDeque;
+use std::pin::pin;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, select};
 use redis::RedisResult;
+use tokio::sync::Notify;
 use tokio::task::unconstrained;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use crate::error::needs_new_connection;
 use crate::wire::Wire;
@@ -36,6 +38,15 @@ pub(super) struct Liveness {
     /// Grows whenever something arrives.
     arrivals: AtomicU64,
     pings: Mutex<VecDeque<Ping>>,
+    /// Notified when a call is given up, and nothing has arrived in all its time.
+    let_down: Notify,
+}
+
+/// A call that waits for its replies.
+pub(super) struct Waiting<'a> {
+    liveness: &'a Liveness,
+    since: Instant,
+    arrivals: u64,
 }
 
 /// Why a connection is given up.
@@ -56,6 +67,10 @@ impl Liveness {
         }
     }
 
+    pub(super) fn waiting(&self) -> Waiting<'_> {
+        Waiting { liveness: self, since: Instant::now(), arrivals: self.arrivals.load(Relaxed) }
+    }
+
     pub(super) fn answered(&self) {
         self.unanswered.store(0, Relaxed);
         self.arrivals.fetch_add(1, Relaxed);
@@ -63,6 +78,11 @@ impl Liveness {
 
     /// Pings every second, until the connection fails.
     pub(super) async fn watch(&self, wire: &Wire) -> Failure {
+        let let_down = self.let_down.notified().map(|()| Failure::Silent);
+        select(pin!(self.keep_pinging(wire)), pin!(let_down)).await.factor_first().0
+    }
+
+    async fn keep_pinging(&self, wire: &Wire) -> Failure {
         let (mut tick, mut silent_ticks, mut seen) = (0, 0, 0);
         while silent_ticks < SILENT_TICKS {
             sleep(TICK).await;
@@ -102,6 +122,16 @@ impl Liveness {
 
     fn pings(&self) -> MutexGuard<'_, VecDeque<Ping>> {
         self.pings.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        let Self { liveness, since, arrivals } = *self;
+        let is_silent = || liveness.arrivals.load(Relaxed) == arrivals;
+        if is_silent() && since.elapsed() >= TICK && liveness.collect().is_ok() && is_silent() {
+            liveness.let_down.notify_one();
+        }
     }
 }
 

@@ -2,16 +2,19 @@
 
 mod liveness;
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use futures_util::future::join_all;
 use larder_lease::Op;
-use redis::{Cmd, ConnectionInfo, Pipeline, RedisResult, Value};
+use redis::{Cmd, Pipeline, RedisResult, Value};
 
 use self::liveness::{Failure, Liveness};
 use crate::commands::{self, Reply};
+use crate::endpoint::Endpoint;
 use crate::error::{is_broken, is_lasting, unexpected_reply};
+use crate::failovers::Tenure;
 use crate::probe::Identity;
 use crate::wire::Wire;
 
@@ -22,8 +25,9 @@ const PIPELINE: usize = 256;
 pub(crate) struct Connection {
     pub(crate) wire: Wire,
     /// How to open another connection to the same server.
-    pub(crate) info: ConnectionInfo,
+    pub(crate) endpoint: Endpoint,
     pub(crate) identity: Identity,
+    pub(crate) tenure: Arc<Tenure>,
     liveness: Liveness,
     is_broken: AtomicBool,
 }
@@ -39,18 +43,24 @@ pub(crate) enum Form {
 }
 
 impl Connection {
-    pub(crate) fn new(wire: Wire, info: ConnectionInfo, identity: Identity) -> Self {
+    pub(crate) fn new(
+        wire: Wire,
+        endpoint: Endpoint,
+        identity: Identity,
+        tenure: Arc<Tenure>,
+    ) -> Self {
         Self {
             wire,
-            info,
+            endpoint,
             identity,
+            tenure,
             liveness: Liveness::default(),
             is_broken: AtomicBool::new(false),
         }
     }
 
-    pub(crate) fn is_broken(&self) -> bool {
-        self.is_broken.load(Relaxed)
+    pub(crate) fn takes_calls(&self) -> bool {
+        !self.is_broken.load(Relaxed) && !self.tenure.is_over()
     }
 
     /// Resolves once the connection has broken or fallen silent.
@@ -84,8 +94,9 @@ impl Connection {
     }
 
     async fn run_pipeline(&self, ops: &[&Op<'_>], form: Form) -> Vec<RedisResult<Reply>> {
-        let database = self.info.redis_settings().db();
+        let database = self.endpoint.info.redis_settings().db();
         let mut pipeline = Pipeline::with_capacity(ops.len() + 1);
+        let may_repeat = matches!(self.wire, Wire::ClusterClient(_));
         let mut needs_time = false;
         for op in ops {
             if form == Form::Asking {
@@ -93,7 +104,8 @@ impl Connection {
             }
             let plain = self.plain(op, form);
             needs_time |= plain.is_some();
-            pipeline.add_command(plain.unwrap_or_else(|| commands::script(op, database)));
+            pipeline
+                .add_command(plain.unwrap_or_else(|| commands::script(op, database, may_repeat)));
         }
         if needs_time {
             // Last, so that no entry is read after it and taken for younger than it is.
@@ -122,6 +134,7 @@ impl Connection {
         if let Wire::Server(_) = self.wire {
             self.liveness.sending(&self.wire, pipeline.len());
         }
+        let _waiting = self.liveness.waiting();
         let replies = self.wire.send(pipeline).await;
         match &replies {
             Ok(_) => self.liveness.answered(),

@@ -1,7 +1,10 @@
-local key, len, head, bytes, ttl, stamp_at, channel, message = KEYS[1], unpack(ARGV)
+local key, receipt, len, head, bytes, ttl, stamp_at, channel, message = KEYS[1], unpack(ARGV)
 local size = redis.call('TYPE', key).ok == 'string' and redis.call('STRLEN', key) or 0
 if len ~= '0' and head ~= (size > 0 and redis.call('GETRANGE', key, 0, len - 1) or '') then
   return false
+end
+if receipt ~= '' and not redis.pcall('SET', receipt, '', 'NX', 'EX', 60) then
+  return redis.error_reply('REPEATED the Cluster client sent a write again')
 end
 local set = {}
 if bytes ~= '' then

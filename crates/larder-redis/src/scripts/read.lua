@@ -1,6 +1,9 @@
-local key, bytes, ttl, keep = KEYS[1], ARGV[1], ARGV[2], ARGV[3]
+local key, receipt, bytes, ttl, keep = KEYS[1], unpack(ARGV)
 local kind = redis.call('TYPE', key).ok
 if kind == 'none' then
+  if receipt ~= '' and not redis.pcall('SET', receipt, '', 'NX', 'EX', 60) then
+    return redis.error_reply('REPEATED the Cluster client sent a write again')
+  end
   if ttl == '0' then
     redis.call('SET', key, bytes)
   elseif bytes then

@@ -7,7 +7,7 @@ use std::future::{poll_fn, ready};
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::{Stream, StreamExt, stream};
+use futures_util::{FutureExt, Stream, StreamExt, stream};
 use larder_store::{Event, Events, Namespace, StoreError, StoreErrorKind};
 use tokio::runtime::Handle;
 use tokio::time::sleep;
@@ -23,6 +23,7 @@ const RETRY_REFUSED_WITHIN: Duration = Duration::from_secs(5);
 /// The events of `namespace`, over the connections of whichever runtime polls them.
 pub(crate) fn events(
     router: impl Fn() -> Arc<Router> + Send + 'static,
+    failovers: impl Stream<Item = ()> + Send + 'static,
     namespace: Namespace,
 ) -> Events {
     let (mut polled, subscriber) = (None, namespace.clone());
@@ -49,7 +50,11 @@ pub(crate) fn events(
         namespace.set_gap_cause(event.as_ref().err().cloned());
         ready(Some(event.unwrap_or(Event::Gap)))
     };
-    events.filter_map(news).boxed()
+    let failovers = failovers.map(|()| Event::Failover);
+    // The first event tells of the subscription.
+    let begun = events.filter_map(news).boxed().into_future();
+    let all = begun.map(|(first, rest)| stream::iter(first).chain(stream::select(rest, failovers)));
+    all.flatten_stream().boxed()
 }
 
 fn sessions(

@@ -7,12 +7,13 @@ use futures_util::future::BoxFuture;
 use larder_store::{Namespace, StoreError};
 
 use crate::broadcast;
-use crate::cluster::{Masters, first_to_answer, shuffled};
+use crate::cluster::{Masters, shuffled};
 use crate::connection::Connection;
 use crate::listener::Channel;
 use crate::node::Node;
 use crate::router::{Layout, Router};
 use crate::slots::Redirect;
+use crate::stagger::first_to_answer;
 
 /// A place where every broadcast can be heard, and a future that resolves when that may have ended.
 pub(super) async fn find(
@@ -20,15 +21,16 @@ pub(super) async fn find(
     namespace: &Namespace,
 ) -> Result<(Channel, BoxFuture<'static, ()>), StoreError> {
     let channel = |connection: &Connection, is_sharded| {
-        let name = broadcast::channel(namespace, connection.info.redis_settings().db());
-        Channel { name, server: connection.info.clone(), is_sharded }
+        let name = broadcast::channel(namespace, connection.endpoint.info.redis_settings().db());
+        Channel { name, server: connection.endpoint.clone(), is_sharded }
     };
     let cluster = match router.discover().await? {
         Layout::Cluster(cluster) => cluster,
         Layout::Single(node) => {
             // After a failover the old master still answers pings, but hears no writes.
             let connection = node.connection().await?;
-            return Ok((channel(&connection, false), node.replaced(&connection).boxed()));
+            let tenure = Arc::clone(&connection.tenure);
+            return Ok((channel(&connection, false), async move { tenure.over().await }.boxed()));
         }
     };
 

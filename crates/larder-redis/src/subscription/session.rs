@@ -72,7 +72,7 @@ impl Session {
     fn poll_event(&mut self, context: &mut Context<'_>) -> Poll<RedisResult<Event>> {
         if self.moved.poll_unpin(context).is_ready() {
             return Poll::Ready(Err(
-                io::Error::other("the store has moved to another connection").into()
+                io::Error::other("the store has moved to another server").into()
             ));
         }
         if let Poll::Ready(successor) = self.renewal.poll_unpin(context) {

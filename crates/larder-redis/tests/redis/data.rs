@@ -1,4 +1,6 @@
-use larder_store::{Claim, Entry, Event, Namespace, Put, PutOutcome, Read, Store, StoreErrorKind};
+use larder_store::{
+    Claim, Entry, Event, Namespace, Put, PutOutcome, Read, Refusal, Store, StoreErrorKind,
+};
 use larder_test_servers::{Redis, RedisOptions};
 
 use crate::cache::{Cache, MINUTE, is_live, until};
@@ -162,4 +164,26 @@ async fn a_server_that_evicts_at_random_never_serves_what_was_invalidated() {
         assert!(!cache.has(&key).await);
     }
     assert!(!redis.query::<String>(&["INFO", "stats"]).contains("evicted_keys:0"));
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+#[ignore = "needs redis-server; run scripts/test"]
+async fn each_way_in_which_a_server_refuses_a_write_has_its_meaning() {
+    let mut other = Redis::start();
+    other.stop();
+    let replica_of = format!("REPLICAOF {}", other.address().replace(':', " "));
+    for (command, meaning) in [
+        ("CONFIG SET maxmemory 1", Refusal::NoRoom),
+        ("CONFIG SET min-replicas-to-write 1", Refusal::NoWrites),
+        ("ACL SETUSER default resetkeys", Refusal::NotPermitted),
+        ("ACL SETUSER default -set", Refusal::NotPermitted),
+        (&replica_of, Refusal::NotServing),
+    ] {
+        let redis = Redis::start();
+        let cache = Cache::connect(redis.url()).await;
+        cache.insert("k", &[]).await;
+        redis.query::<()>(&Vec::from_iter(command.split(' ')));
+        let error = cache.put("new", &[], Put::Insert).await.unwrap_err();
+        assert_eq!(error.refusal(), Some(meaning), "{error}");
+    }
 }

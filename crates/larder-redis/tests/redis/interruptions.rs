@@ -1,12 +1,12 @@
 //! Connections that break after the server has acted, and before its reply is back.
 
 use futures_util::future::join;
-use larder_lease::{Change, Op, Payload, Server};
+use larder_lease::{Answer, Change, Op, Payload, Server};
 use larder_redis::RedisStore;
 use larder_redis::redis::Client;
 use larder_redis::redis::cluster::ClusterClient;
 use larder_store::{Put, Store};
-use larder_test_servers::{Cluster, Proxy, Redis};
+use larder_test_servers::{Cluster, Proxy, Redis, RedisOptions};
 
 use crate::cache::{Cache, MINUTE, within_five_seconds};
 
@@ -40,7 +40,8 @@ async fn nothing_that_was_removed_is_written_again(store: RedisStore, net: (&[Re
             async { net.0.iter().for_each(|node| drop(node.try_query::<()>(&["DEL", "k"]))) };
         let ops = [op];
         let outcome = interrupt(net, "k", store.run(&ops), remove).await;
-        assert!(outcome.is_err() && !exists(net.0, "k"), "{ops:?}: {outcome:?}");
+        let has_failed = matches!(outcome.as_deref(), Err(_) | Ok([Answer::Failed(_)]));
+        assert!(has_failed && !exists(net.0, "k"), "{ops:?}: {outcome:?}");
     }
 }
 
@@ -79,7 +80,8 @@ async fn a_server_is_not_sent_again_what_could_undo_a_removal() {
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 #[ignore = "needs redis-server; run scripts/test"]
 async fn a_cluster_client_does_not_send_again_what_could_undo_a_removal() {
-    let cluster = Cluster::start();
+    let options = RedisOptions::new().user("listener", "secret", "&* +subscribe +ping");
+    let cluster = Cluster::start_with(options);
     let nodes = cluster.nodes();
     let proxies: Vec<_> = nodes.iter().map(|node| Proxy::start(&node.address())).collect();
     for (node, address) in nodes.iter().zip(proxies.iter().map(Proxy::address)) {
@@ -93,9 +95,14 @@ async fn a_cluster_client_does_not_send_again_what_could_undo_a_removal() {
     within_five_seconds(async || nodes.iter().all(knows_the_proxies)).await;
 
     let url = format!("redis://{}", proxies[0].address());
-    let (client, node) = (ClusterClient::new([&*url]).unwrap(), Client::open(&*url).unwrap());
+    let behind_client = |node: &str| {
+        let client = ClusterClient::new([&*url]).unwrap();
+        RedisStore::from_cluster_client(client, Client::open(node).unwrap())
+    };
+    // With that user's rights, calls have to go through the client, which sends them again.
+    let listener = url.replace("://", "://listener:secret@");
     for store in
-        [RedisStore::connect_lazy(&url).unwrap(), RedisStore::from_cluster_client(client, node)]
+        [RedisStore::connect_lazy(&url).unwrap(), behind_client(&url), behind_client(&listener)]
     {
         nothing_that_was_removed_is_written_again(store.clone(), (nodes, &proxies)).await;
         let cache = Cache::on(store);

@@ -5,7 +5,7 @@ use larder_redis::RedisStore;
 use larder_store::{Event, Namespace, Put, PutOutcome, Store, StoreErrorKind};
 use larder_test_servers::{Cluster, Proxy, Redis, Sentinel};
 
-use crate::cache::{Cache, is_gap, is_live, until, within_five_seconds};
+use crate::cache::{Cache, driven, is_gap, is_live, next_write, until, within_five_seconds};
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 #[ignore = "needs redis-server; run scripts/test"]
@@ -172,4 +172,24 @@ async fn an_entry_ages_while_its_put_waits_for_its_tags() {
     proxy.delay_next_reply(delay);
     cache.insert("k", &["tag"]).await;
     assert!(cache.get("k").await.entry.unwrap().age >= delay);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+#[ignore = "needs redis-server; run scripts/test"]
+async fn a_connection_that_was_silent_for_a_whole_call_is_replaced_and_the_subscription_stays() {
+    let redis = Redis::start();
+    let [first, second] = [(); 2].map(|()| Proxy::start(&redis.address()));
+    let front = Proxy::start(&first.address());
+    let cache = Cache::connect(format!("redis://{}", front.address())).await;
+    front.redirect(&second.address());
+    let mut events = driven(cache.listen().await);
+
+    first.black_hole();
+    let mut failed = 0;
+    while !cache.can_write().await {
+        failed += 1;
+    }
+    // By its pings alone, it would be kept for four calls at least.
+    assert!((1..4).contains(&failed), "{failed}");
+    assert_eq!(next_write(&mut events).await, Event::Key(b"probe".into()));
 }

@@ -1,0 +1,95 @@
+//! Which server is the master behind each address, for all of a store's runtimes.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use futures_util::{Stream, stream};
+use tokio::sync::{SetOnce, watch};
+use tokio::time::Instant;
+
+#[derive(Default)]
+pub(crate) struct Failovers {
+    tenures: Mutex<HashMap<String, Arc<Tenure>>>,
+    news: watch::Sender<()>,
+}
+
+/// The time for which one run of one server is the master. All connections to it share this, so
+/// when one runtime finds that it is over, no other sends that server another write.
+pub(crate) struct Tenure {
+    run_id: String,
+    end: SetOnce<()>,
+    /// When a new connection last led to this server.
+    confirmed: Mutex<Instant>,
+}
+
+impl Failovers {
+    /// Notes that a new connection to `target` has led to a master with `run_id`.
+    pub(crate) fn reached(&self, target: String, run_id: &str) -> Arc<Tenure> {
+        let mut tenures = self.tenures.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(last) = tenures.get(&target) {
+            if last.run_id == run_id && !last.is_over() {
+                *last.confirmed.lock().unwrap_or_else(PoisonError::into_inner) = Instant::now();
+                return Arc::clone(last);
+            }
+            last.end();
+            self.announce();
+        }
+        let (run_id, confirmed) = (run_id.to_owned(), Mutex::new(Instant::now()));
+        let tenure = Arc::new(Tenure { run_id, end: SetOnce::new(), confirmed });
+        tenures.insert(target, Arc::clone(&tenure));
+        tenure
+    }
+
+    /// Tells the subscribers. Calls must already be going to the new master.
+    pub(crate) fn announce(&self) {
+        self.news.send_replace(());
+    }
+
+    /// An item after each failover from now on. Those that come together are one.
+    pub(crate) fn subscribe(&self) -> impl Stream<Item = ()> + use<> {
+        stream::unfold(self.news.subscribe(), |mut news| async move {
+            news.changed().await.ok().map(|()| ((), news))
+        })
+    }
+}
+
+impl Tenure {
+    pub(crate) fn end(&self) {
+        let _ = self.end.set(());
+    }
+
+    pub(crate) fn is_over(&self) -> bool {
+        self.end.initialized()
+    }
+
+    pub(crate) async fn over(&self) {
+        self.end.wait().await;
+    }
+
+    pub(crate) fn unconfirmed_for(&self) -> Duration {
+        self.confirmed.lock().unwrap_or_else(PoisonError::into_inner).elapsed()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::{FutureExt, StreamExt};
+
+    use super::*;
+
+    #[test]
+    fn only_another_server_or_one_that_was_deposed_is_a_failover() {
+        let failovers = Failovers::default();
+        let mut news = Box::pin(failovers.subscribe());
+        let mut reach = |target: &str, run_id| {
+            (failovers.reached(target.into(), run_id), news.next().now_or_never().is_some())
+        };
+        let (first, is_told) = reach("a", "1");
+        assert!(!is_told && !reach("a", "1").1 && !reach("b", "2").1 && !first.is_over());
+        let (second, is_told) = reach("a", "3");
+        assert!(is_told && first.is_over());
+        second.end();
+        assert!(reach("a", "3").1);
+    }
+}
