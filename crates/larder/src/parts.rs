@@ -31,7 +31,6 @@ pub(crate) struct Parts<K, V, E> {
     pub(crate) fleet: Option<Arc<Fleet<K, V, E>>>,
     pub(crate) refreshes: Arc<Refreshes<K, V, E>>,
     pub(crate) sampler: Option<Box<Sampler<K, V, E>>>,
-    pub(crate) max_batch_size: usize,
     /// The padding also keeps this struct's `Arc` counts off the lines that hits read.
     pub(crate) handles: CachePadded<AtomicUsize>,
 }

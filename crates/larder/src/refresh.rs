@@ -11,7 +11,7 @@ use tracing::{Instrument, Span};
 use crate::bounds::{Key, LoadError, Value};
 use crate::error::Error;
 use crate::flights::{Failure, Flight, FlightState, Flights, Kind, Outcome, depend_on, outcome_of};
-use crate::loads::{Job, Loader, Loads, Started};
+use crate::loads::{Job, Loader, Loads};
 use crate::runtime::{Tasks, timeout};
 use crate::shared::Fleet;
 use crate::table::{Begun, Table};
@@ -45,22 +45,34 @@ impl<K: Key, V: Value, E: LoadError> Refreshes<K, V, E> {
         if self.table.needs_the_caller(key) {
             return Err(Error::Cycle {});
         }
-        let joined = self.join_or_request(key);
-        let flight = joined.as_ref().unwrap_or_else(|request| &request.flight).clone();
-        let dependency = depend_on(&flight)?;
-        if let Err(request) = joined {
-            let (loader, span) = load();
-            self.tasks.spawn(request.run(loader).instrument(span));
+        let mut load = Some(load);
+        loop {
+            let joined = self.join_or_request(key);
+            let flight = joined.as_ref().unwrap_or_else(|request| &request.flight).clone();
+            let dependency = depend_on(&flight)?;
+            if let Err(request) = joined
+                && let Some(load) = load.take()
+            {
+                let (loader, span) = load();
+                self.tasks.spawn(request.run(loader).instrument(span));
+            }
+            // Its task has timers of its own, but on a runtime that may have stalled.
+            let this_and_the_one_before = self.loads.longest_flight().saturating_mul(2);
+            if timeout(this_and_the_one_before, outcome_of(&flight)).await.is_none() {
+                self.give_up(&flight, self.loads.why_cut_short(&flight));
+            }
+            if let Some(mut dependency) = dependency {
+                std::future::poll_fn(|cx| dependency.poll_resume(cx)).await;
+            }
+            match outcome_of(&flight).await.receive() {
+                // It joined the request of a runtime that has ended.
+                Err(Error::Abandoned { .. })
+                    if load.is_some()
+                        && !flight.state().is_given_up.is_set()
+                        && !self.tasks.is_closed() => {}
+                answer => return Ok(answer?.value),
+            }
         }
-        // Its task has timers of its own, but on a runtime that may have stalled.
-        let this_and_the_one_before = self.loads.longest_flight().saturating_mul(2);
-        if timeout(this_and_the_one_before, outcome_of(&flight)).await.is_none() {
-            self.give_up(&flight, self.loads.timed_out(&flight));
-        }
-        if let Some(mut dependency) = dependency {
-            std::future::poll_fn(|cx| dependency.poll_resume(cx)).await;
-        }
-        Ok(outcome_of(&flight).await.receive()?.value)
     }
 
     /// The requests that have yet to be answered.
@@ -114,7 +126,7 @@ impl<K: Key, V: Value, E: LoadError> Request<K, V, E> {
         let unshared = match fleet {
             Some(fleet) if table.is_enabled() => Arc::clone(fleet).fetch(job).await,
             _ => {
-                job.run(Started::now()).await;
+                job.load_and_land().await;
                 // A disabled cache stores nothing, but the old value must still leave the store.
                 match fleet.as_ref().zip(flight.state().outcome()) {
                     Some((fleet, Outcome { result: Ok(_), .. })) => {
@@ -124,6 +136,9 @@ impl<K: Key, V: Value, E: LoadError> Request<K, V, E> {
                 }
             }
         };
+        if flight.state().is_given_up.is_set() {
+            self.flight.state().is_given_up.set();
+        }
         let result = match (&outcome_of(&flight).await.result, unshared) {
             (Ok(_), Some(error)) => {
                 Err(Failure::new(key.clone(), Error::Store(error), table.reporter()))
@@ -147,10 +162,8 @@ impl<K: Key, V: Value, E: LoadError> Request<K, V, E> {
                 Ok(begun) => return Ok(begun),
                 Err(earlier) => earlier,
             };
-            let _dependency = load.run(|| depend_on(&earlier))?;
-            if timeout(loads.longest_flight(), outcome_of(&earlier)).await.is_none() {
-                table.fail(&earlier, loads.timed_out(&earlier));
-            }
+            let _dependency = load.run(request.state().callers(), || depend_on(&earlier))?;
+            loads.wait_out(&earlier).await;
         }
     }
 }

@@ -10,7 +10,7 @@ use super::Builder;
 use crate::bounds::{Key, LoadError, Value};
 use crate::config_error::ConfigError;
 use crate::entries::{Ageing, Entries, Schedule, Settings, Sweeper, Time};
-use crate::loads::Loads;
+use crate::loads::{LoadSettings, Loads};
 use crate::observe::{Counters, Reporter, Tracer};
 use crate::parts::Parts;
 use crate::refresh::Refreshes;
@@ -57,9 +57,14 @@ impl<K: Key, V: Value, E: LoadError> Builder<K, V, E> {
         table.set_enabled(self.is_enabled);
 
         let timeout = self.load_timeout;
-        let store_time = shared.as_ref().map_or(Duration::ZERO, |it| it.store_time(timeout));
-        let (times, limit) = ((timeout, store_time), self.max_concurrent_loads);
-        let loads = Loads::new(table.clone(), times, limit, counters.clone(), tasks.clone());
+        let settings = LoadSettings {
+            timeout,
+            store_time: shared.as_ref().map_or(Duration::ZERO, |it| it.store_time(timeout)),
+            max_concurrent: self.max_concurrent_loads,
+            max_batch_size: self.max_batch_size,
+            batch_window: self.batch_window,
+        };
+        let loads = Loads::new(table.clone(), &settings, counters.clone(), tasks.clone());
         let fleet =
             shared.map(|it| it.join((&name, timeout), &table, (&time.timeline, &counters, &tasks)));
         #[cfg(all(feature = "metrics", feature = "shared"))]
@@ -79,7 +84,6 @@ impl<K: Key, V: Value, E: LoadError> Builder<K, V, E> {
             loads,
             fleet,
             sampler: self.sampler,
-            max_batch_size: self.max_batch_size,
             handles: CachePadded::default(),
         });
         parts.keep_running();

@@ -37,7 +37,8 @@ where
         self.finish(Some(OwnLoader::one(move |request| loader(request.key(), request.context()))))
     }
 
-    /// Builds a cache that loads many keys in one call, for [`get_many`](Cache::get_many).
+    /// Builds a cache that loads many keys in one call, for [`get_many`](Cache::get_many) and
+    /// [`batch_window`](Self::batch_window).
     ///
     /// The loader may return them in any order. A key that it leaves out is not cached, and a `get`
     /// of it fails with [`Error::Absent`](crate::Error::Absent); return an `Option` to cache
@@ -108,6 +109,11 @@ where
         loader: Option<Arc<OwnLoader<K, V, E>>>,
     ) -> Result<Cache<K, V, E, L>, ConfigError> {
         self.check()?;
+        if let Some(window) = self.batch_window {
+            let is_of_use = loader.as_ref().is_none_or(|loader| loader.is_batched());
+            let allowed = "left out for a loader of one key; build_batched takes a batch loader";
+            ConfigError::check(is_of_use, "batch_window", window, allowed)?;
+        }
         Ok(Cache::new(self.assemble()?, loader))
     }
 }

@@ -207,9 +207,9 @@ where
     /// The most loads to run at once. The others queue, within their `load_timeout`. A loader does
     /// not count while it waits for another load, so nesting cannot deadlock.
     ///
-    /// The queue is served oldest first until that one has waited for an eighth of the timeout, and
-    /// then newest first. So under overload the origin's time goes to loads that can still finish,
-    /// and the rest get [`Error::Timeout`](crate::Error::Timeout).
+    /// The queue is served in order while all of it can be served in time. Otherwise the loads that
+    /// most callers have asked for go first, the newest among equals, and background refreshes last.
+    /// The rest get [`Error::Timeout`](crate::Error::Timeout) and never reach the origin.
     pub fn max_concurrent_loads(mut self, loads: usize) -> Self {
         self.max_concurrent_loads = Some(loads);
         self
@@ -218,6 +218,43 @@ where
     /// The most keys in one call of a batch loader. Default no limit.
     pub fn max_batch_size(mut self, keys: usize) -> Self {
         self.max_batch_size = keys;
+        self
+    }
+
+    /// Gathers the loads that begin within `window` of each other into one call of the batch loader,
+    /// whichever callers they came from. A batch leaves when it has
+    /// [`max_batch_size`](Self::max_batch_size) keys, or when its first key has waited for `window`.
+    /// While it waits for one of [`max_concurrent_loads`](Self::max_concurrent_loads), it goes on
+    /// filling. By default only the keys of one `get_many` share a call.
+    ///
+    /// - A background refresh waits for up to a second, but not until its value would expire, and
+    ///   goes with any batch that leaves. Once a caller waits for it, it is held for `window` at most.
+    /// - A write beats only its own key. The loader's error reaches all who wait for that batch.
+    /// - With a shared store, a batch has the keys whose lease this process got.
+    /// - If the loader reads a key whose batch is waiting for that loader, the key is loaded again by
+    ///   itself. Only a key that needs itself is an [`Error::Cycle`](crate::Error::Cycle).
+    /// - The window is part of `load_timeout`, and is cut to half of that.
+    ///
+    /// It is an error for a cache whose loader takes one key, and has no effect on a read that brings
+    /// its own loader. Each handle from [`with_batch_loader`](crate::Cache::with_batch_loader) has
+    /// batches of its own.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread", start_paused = true)]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let squares = larder::Cache::pull_through()
+    ///     .batch_window(std::time::Duration::from_millis(1))
+    ///     .record_stats()
+    ///     .build_batched(|keys: Vec<u32>| async move {
+    ///         Ok::<_, String>(keys.into_iter().map(|n| (n, n * n)))
+    ///     })?;
+    /// assert_eq!(tokio::try_join!(squares.get(&2), squares.get(&3))?, (4, 9));
+    /// assert_eq!(squares.stats().map(|it| (it.loads, it.loaded_keys)), Some((1, 2)));
+    /// # Ok(()) }
+    /// ```
+    #[doc(alias("DataLoader", "delay", "coalesce"))]
+    pub fn batch_window(mut self, window: Duration) -> Self {
+        self.batch_window = Some(window);
         self
     }
 

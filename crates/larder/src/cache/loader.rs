@@ -3,11 +3,13 @@
 use std::sync::Arc;
 
 use futures_util::TryFutureExt;
+use tokio::time::Instant;
+use tracing::Span;
 
 use super::{Cache, Load};
 use crate::bounds::{Key, LoadError, Value};
 use crate::flights::Flight;
-use crate::loads::{Call, Loader, Loading, Scope};
+use crate::loads::{Call, Gather, Gatherer, Loader, Loading, Member, OwnOrigin, Scope};
 use crate::parts::Parts;
 use crate::read::Origin;
 
@@ -16,7 +18,8 @@ type Boxed<K, V, E> = dyn Fn(Request<'_, K, V, E>) -> Loading<K, V, E> + Send + 
 /// The loader of a cache, or of a handle from [`with_loader`](Cache::with_loader).
 pub(crate) struct OwnLoader<K, V, E> {
     call: Box<Boxed<K, V, E>>,
-    pub(super) is_batched: bool,
+    /// Only a batch loader has one.
+    gatherer: Option<Arc<dyn Gather<K, V, E>>>,
 }
 
 /// What a loader is called for. It makes a context on demand, so that a loader without one pays
@@ -52,7 +55,7 @@ impl<K: Key, V: Value, E: LoadError> OwnLoader<K, V, E> {
     {
         let call: Box<Boxed<K, V, E>> =
             Box::new(move |request| Loading::One(Box::pin(call(request))));
-        Arc::new(Self { call, is_batched: false })
+        Arc::new(Self { call, gatherer: None })
     }
 
     pub(crate) fn batch<Fut, I>(
@@ -65,7 +68,11 @@ impl<K: Key, V: Value, E: LoadError> OwnLoader<K, V, E> {
         let call: Box<Boxed<K, V, E>> = Box::new(move |request| {
             Loading::Batch(Box::pin(call(request).map_ok(|values| values.into_iter().collect())))
         });
-        Arc::new(Self { call, is_batched: true })
+        Arc::new(Self { call, gatherer: Some(Arc::new(Gatherer::default())) })
+    }
+
+    pub(crate) fn is_batched(&self) -> bool {
+        self.gatherer.is_some()
     }
 }
 
@@ -84,20 +91,54 @@ impl<K: Key, V: Value, E: LoadError, L> Cache<K, V, E, L> {
         self.loader.as_ref().expect("a cache without a loader has no call that needs one")
     }
 
-    pub(super) fn deferred_loader(&self) -> Loader<K, V, E> {
-        let cache = Cache::<K, V, E>::lent(&self.parts, self.loader.as_ref());
-        Loader::Deferred(Box::new(move |flights| (&cache).call(flights)))
+    pub(super) fn refresh_loader(&self) -> Loader<K, V, E> {
+        let origin = self.share();
+        if self.gathers() { Loader::Gathered(origin) } else { Loader::Deferred(origin) }
+    }
+
+    #[inline]
+    fn gathers(&self) -> bool {
+        self.own_loader().is_batched() && self.parts.loads.has_batch_window()
+    }
+}
+
+impl<K: Key, V: Value, E: LoadError, L> OwnOrigin<K, V, E> for Cache<K, V, E, L> {
+    #[inline]
+    fn call(&self, flights: &[Flight<K, V, E>]) -> Call<K, V, E> {
+        self.call_with(flights, &self.own_loader().call)
+    }
+
+    fn share(&self) -> Arc<dyn OwnOrigin<K, V, E>> {
+        Arc::new(Cache::<K, V, E>::lent(&self.parts, self.loader.as_ref()))
+    }
+
+    fn gather(&self, member: Member<K, V, E>) -> Instant {
+        let gatherer = self.own_loader().gatherer.clone();
+        gatherer.expect("only a batch loader gathers keys").add(&self.parts.loads, self, member)
+    }
+
+    fn span_of(&self, batch: &[Flight<K, V, E>], is_awaited: bool) -> Span {
+        let (tracer, first) = (&self.parts.tracer, batch[0].key());
+        match is_awaited {
+            true => tracer.load(first, batch.len()).or_current(),
+            false => tracer.refresh(first, batch.len()),
+        }
     }
 }
 
 impl<K: Key, V: Value, E: LoadError, L> Origin<K, V, E> for &Cache<K, V, E, L> {
     #[inline]
     fn call(&mut self, flights: &[Flight<K, V, E>]) -> Call<K, V, E> {
-        self.call_with(flights, &self.own_loader().call)
+        OwnOrigin::call(*self, flights)
     }
 
     fn defer(&mut self, _: &[Flight<K, V, E>]) -> Loader<K, V, E> {
-        self.deferred_loader()
+        Loader::Deferred(self.share())
+    }
+
+    #[inline]
+    fn gathering(&self) -> Option<&dyn OwnOrigin<K, V, E>> {
+        self.gathers().then_some(*self)
     }
 }
 

@@ -74,7 +74,7 @@ where
         &self,
         keys: I,
     ) -> impl Future<Output = Result<HashMap<K, V>, Error<E>>> + Send + use<'_, K, V, E, L, I> {
-        read_many(&self.parts, keys.into_iter().collect(), self, self.own_loader().is_batched)
+        read_many(&self.parts, keys.into_iter().collect(), self, self.own_loader().is_batched())
     }
 
     /// The value of a load that begins after this call. Other readers keep the old value
@@ -92,7 +92,7 @@ where
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
         let (parts, key) = (&self.parts, key.to_owned());
-        let load = || (self.deferred_loader(), parts.tracer.load(&key, 1).or_current());
+        let load = || (self.refresh_loader(), parts.tracer.load(&key, 1).or_current());
         parts.keep_running();
         parts.refreshes.refresh(&key, load).await
     }

@@ -94,6 +94,11 @@ pub(crate) struct Watch {
 }
 
 impl Watch {
+    /// A number that every write changes.
+    pub(crate) fn latest_write(&self) -> u64 {
+        self.journal.latest.load(SeqCst)
+    }
+
     /// Whether `name` may have been written since the watch began.
     pub(crate) fn saw(&self, lane: Lane, name: &(impl Hash + ?Sized)) -> bool {
         if self.journal.latest.load(SeqCst) == self.since {

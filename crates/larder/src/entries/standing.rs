@@ -33,6 +33,11 @@ impl Standing {
         self.policy.state(self.age)
     }
 
+    /// Its state once this much more time has passed.
+    pub(crate) fn state_in(&self, time: Duration) -> State {
+        self.policy.state(self.age.saturating_add(time))
+    }
+
     /// Whether the calls that load nothing show the entry.
     pub(crate) fn is_visible(&self) -> bool {
         self.is_trusted && self.state() != State::Expired

@@ -1,23 +1,24 @@
 //! A flight is one key's part in one load: what callers join, and what a write overtakes.
 
+mod callers;
 mod outcome;
 mod signal;
 
 use std::future::poll_fn;
 use std::sync::OnceLock;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::task::{Context, Poll};
 
 use tokio::time::Instant;
 
+pub(crate) use self::callers::{depend_on, depend_on_new, is_own_cycle, needing_the_caller};
 pub(crate) use self::outcome::{Failure, Outcome};
 use self::signal::{Place, Signal};
-use crate::bounds::{Key, LoadError, Value};
 use crate::entries::Tagged;
 use crate::entries::copies::CopyProgress;
 use crate::error::Error;
-use crate::nesting::{Awaited, Dependency, LoadHandle, LoadId};
+use crate::nesting::LoadHandle;
 use crate::runtime;
 use crate::runtime::sync::{Mutex, lock};
 
@@ -62,11 +63,13 @@ pub(crate) struct FlightState<K, V, E> {
     pub(crate) seeds_own_key: Flag,
     /// Its loader has asked that neither its value nor its error be kept.
     pub(crate) is_not_to_be_kept: Flag,
-    /// Its load had to wait for a turn under the limit.
-    pub(crate) was_queued: Flag,
+    /// It was ended on purpose, so its waiters do not start over.
+    pub(crate) is_given_up: Flag,
     pub(crate) store: CopyProgress,
-    /// For a flight whose only timer is inside a caller that may stall.
-    overdue_at: Option<Box<Instant>>,
+    /// How many callers have come to wait for it. Threads that race may each count as one.
+    callers: AtomicU32,
+    /// Set by the first who has to wait for it.
+    deadline: OnceLock<Instant>,
     is_slow: Flag,
     has_landed: Flag,
     /// The tags of its value, and of the entry that it replaces. Its lock is the innermost.
@@ -84,9 +87,10 @@ impl<K, V, E> FlightState<K, V, E> {
             is_awaited: Flag::default(),
             seeds_own_key: Flag::default(),
             is_not_to_be_kept: Flag::default(),
-            was_queued: Flag::default(),
+            is_given_up: Flag::default(),
             store: CopyProgress::default(),
-            overdue_at: None,
+            callers: AtomicU32::new(0),
+            deadline: OnceLock::new(),
             is_slow: Flag::default(),
             has_landed: Flag::default(),
             tags: OnceLock::new(),
@@ -95,14 +99,20 @@ impl<K, V, E> FlightState<K, V, E> {
         }
     }
 
-    /// From then on, the next read of its key times it out.
-    pub(crate) fn due_by(self, overdue_at: Option<Instant>) -> Self {
-        Self { overdue_at: overdue_at.map(Box::new), ..self }
+    /// Gives it this deadline if it has none, and returns the earlier of the two.
+    #[inline]
+    pub(crate) fn end_by(&self, deadline: Instant) -> Instant {
+        deadline.min(*self.deadline.get_or_init(|| deadline))
     }
 
     #[inline]
     pub(crate) fn is_overdue(&self) -> bool {
-        self.overdue_at.as_ref().is_some_and(|at| **at <= runtime::now())
+        self.deadline.get().is_some_and(|&deadline| deadline <= runtime::now())
+    }
+
+    #[inline]
+    pub(crate) fn callers(&self) -> u32 {
+        self.callers.load(Relaxed).max(self.is_awaited.is_set().into())
     }
 
     /// Claims the right to end the flight, which goes to the first to ask. Call under its gate.
@@ -121,8 +131,9 @@ impl<K, V, E> FlightState<K, V, E> {
     /// Hands the outcome to all who wait. Only the first counts.
     #[inline]
     pub(crate) fn publish(&self, outcome: Outcome<K, V, E>) {
+        let is_orphaned = matches!(outcome.error(), Some(Error::Abandoned { .. }));
         let _ = self.outcome.set(outcome);
-        self.wake_waiters();
+        if is_orphaned { self.signal.wake_all_to_take_over() } else { self.signal.wake_all() }
     }
 
     #[inline]
@@ -213,32 +224,4 @@ impl<K, V, E> Drop for Listener<K, V, E> {
 pub(crate) async fn outcome_of<K, V, E>(flight: &Flight<K, V, E>) -> &Outcome<K, V, E> {
     Listener::new(flight.clone()).until(|state| state.outcome().is_some()).await;
     flight.state().outcome().expect("an outcome is never taken back")
-}
-
-impl<K: Key, V: Value, E: LoadError> Awaited for Flight<K, V, E> {
-    fn load(&self) -> Option<LoadId> {
-        (!self.state().has_landed()).then_some(self.state().load.id)
-    }
-}
-
-/// Call before waiting for a flight. If the caller is a loader, this records what it depends on.
-#[inline]
-pub(crate) fn depend_on<K: Key, V: Value, E: LoadError>(
-    flight: &Flight<K, V, E>,
-) -> Result<Option<Box<Dependency>>, Error<E>> {
-    let Some(waiter) = LoadHandle::current() else { return Ok(None) };
-    let dependency = Dependency::new(waiter, &flight.state().load, Box::new(flight.clone()));
-    dependency.map(Some).ok_or(Error::Cycle {})
-}
-
-/// Those of a key's flights that wait for the caller, or run it. None, unless it is a loader.
-pub(crate) fn needing_the_caller<'a, K, V, E, Q>(
-    gate: &'a Gate<'_, K, V, E, Q>,
-) -> Vec<&'a Flight<K, V, E>>
-where
-    K: std::borrow::Borrow<Q>,
-    Q: Eq + ?Sized,
-{
-    let Some(caller) = LoadHandle::current() else { return Vec::new() };
-    gate.running().filter(|flight| flight.state().load.id.needs(caller.id)).collect()
 }

@@ -16,8 +16,11 @@ pub(crate) struct Outcome<K, V, E> {
     pub(crate) good_until: Tick,
 }
 
-impl<K, V: Clone, E> Outcome<K, V, E> {
-    pub(crate) fn receive(&self) -> Answer<V, E> {
+impl<K, V, E> Outcome<K, V, E> {
+    pub(crate) fn receive(&self) -> Answer<V, E>
+    where
+        V: Clone,
+    {
         match &self.result {
             Ok(reading) => reading.clone().ok_or(Error::Absent {}),
             Err(failure) => Err(failure.receive()),

@@ -10,6 +10,8 @@ use crate::runtime::sync::{Mutex, lock};
 
 /// The load's task and the caller that began it need no allocation.
 const INLINE: usize = 2;
+/// Up to this many waiters take over from each other in order.
+const FEW: usize = 32;
 
 /// A list of wakers that need not be pinned. A waiter listens, and only then looks at the state
 /// that it waits for; whoever changes that state wakes all afterwards.
@@ -61,13 +63,30 @@ impl Signal {
     }
 
     pub(super) fn wake_all(&self) {
-        let mut wakers = lock(&self.wakers);
-        self.round.store(self.round.load(Relaxed) + 1, Relaxed);
-        let Wakers { inline, more } = mem::take(&mut *wakers);
-        drop(wakers);
+        let Wakers { inline, more } = self.take_all();
         inline.into_iter().flatten().for_each(Waker::wake);
         if let Some(more) = more {
             more.into_iter().for_each(|(_, waker)| waker.wake());
         }
+    }
+
+    /// The first to wake runs the next load. Callers tend to give up in the order in which they came,
+    /// so in that order each of `n` would take over and wake all the rest. At random, about `ln n` do.
+    #[cold]
+    pub(super) fn wake_all_to_take_over(&self) {
+        let Wakers { inline, more } = self.take_all();
+        let more = more.into_iter().flat_map(|more| *more).map(|(_, waker)| waker);
+        let mut wakers: Vec<_> = inline.into_iter().flatten().chain(more).collect();
+        if wakers.len() > FEW {
+            larder_random::shuffle(&mut wakers);
+        }
+        wakers.into_iter().for_each(Waker::wake);
+    }
+
+    #[inline]
+    fn take_all(&self) -> Wakers {
+        let mut wakers = lock(&self.wakers);
+        self.round.store(self.round.load(Relaxed) + 1, Relaxed);
+        mem::take(&mut *wakers)
     }
 }

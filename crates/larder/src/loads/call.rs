@@ -1,12 +1,12 @@
 //! One call of a loader.
 
-use std::collections::HashMap;
 use std::mem;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use futures_util::future::BoxFuture;
 use larder_clock::Tick;
+use larder_random::HashMap;
 
 use super::scope::{Labels, Notes, Scope};
 use crate::bounds::{Key, LoadError, Value};
@@ -31,8 +31,8 @@ pub(crate) struct Call<K, V, E> {
     /// `None` once it has been dropped.
     loading: Option<Loading<K, V, E>>,
     scope: Option<Arc<Scope<K, V, E>>>,
-    /// Set when it is first polled: to the time, if statistics are kept.
-    pub(super) began: Option<Tick>,
+    /// Those of all its flights, when it was made.
+    callers: u32,
 }
 
 impl<K: Key, V: Value, E: LoadError> Call<K, V, E> {
@@ -43,14 +43,20 @@ impl<K: Key, V: Value, E: LoadError> Call<K, V, E> {
         flights: &[Flight<K, V, E>],
         loader: impl FnOnce(&mut Option<Arc<Scope<K, V, E>>>) -> Loading<K, V, E>,
     ) -> Self {
-        let (load, mut scope) = (flights[0].state().load.clone(), None);
-        let loading = load.run(|| catch(|| loader(&mut scope)));
+        let (load, mut scope) = (flights[0].state().load.or_batch().clone(), None);
+        let callers = flights.iter().map(|it| it.state().callers()).fold(0, u32::saturating_add);
+        let loading = load.run(callers, || catch(|| loader(&mut scope)));
         let failed = |panic| Loading::Proxy(Box::pin(std::future::ready(Err(panic))));
-        Self { load, loading: Some(loading.unwrap_or_else(failed)), scope, began: None }
+        Self { load, loading: Some(loading.unwrap_or_else(failed)), scope, callers }
     }
 
+    /// `callers` are those that its first flight has by now.
     #[inline]
-    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<Values<K, V>, Error<E>>> {
+    pub(super) fn poll(
+        &mut self,
+        callers: u32,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Values<K, V>, Error<E>>> {
         let failed = |error| Error::Load(Arc::new(error));
         let one = |value| Values::One(Some(value));
         let batch =
@@ -61,7 +67,9 @@ impl<K: Key, V: Value, E: LoadError> Call<K, V, E> {
             Some(Loading::Proxy(future)) => future.as_mut().poll(cx).map_ok(one),
             None => Poll::Pending,
         };
-        self.load.run(|| catch(poll)).unwrap_or_else(|panic| Poll::Ready(Err(panic)))
+        self.load
+            .run(callers.max(self.callers), || catch(poll))
+            .unwrap_or_else(|panic| Poll::Ready(Err(panic)))
     }
 }
 
@@ -103,11 +111,35 @@ pub(crate) struct Returned<K, V, E> {
     /// The last flight's first. Empty if the loader took no context.
     pub(super) notes: Vec<Notes<K>>,
     pub(super) ended: Tick,
-    /// False if the timeout passed before the load had a turn.
+    /// False if the load never had a turn, or timed out with most of its time spent on the queue.
     pub(crate) has_begun: bool,
 }
 
 impl<K: Key, V: Value, E: LoadError> Returned<K, V, E> {
+    pub(super) fn failed(error: Error<E>, has_begun: bool) -> Self {
+        Self { values: Err(error), notes: Vec::new(), ended: Tick::PAST, has_begun }
+    }
+
+    /// One key's share, to be taken elsewhere. Call once for each flight, in their order.
+    pub(super) fn split_off(&mut self, key: &K) -> Self {
+        let values = match &mut self.values {
+            Ok(Values::One(value)) => Ok(Values::One(value.take())),
+            Ok(Values::Batch(values)) => Ok(Values::One(values.0.remove(key))),
+            Err(error) => Err(error.clone()),
+        };
+        Self { values, notes: self.notes.pop().into_iter().collect(), ..*self }
+    }
+
+    /// A copy of one key's value, for a flight that is not among the call's.
+    pub(super) fn copy_for(&self, key: &K) -> Self {
+        let values = match &self.values {
+            Ok(Values::One(value)) => catch(|| Values::One(value.clone())),
+            Ok(Values::Batch(values)) => catch(|| Values::One(values.0.get(key).cloned())),
+            Err(error) => Err(error.clone()),
+        };
+        Self { values, notes: Vec::new(), ..*self }
+    }
+
     /// One key's share. Call once for each flight, in their order.
     #[inline]
     pub(crate) fn take(

@@ -5,26 +5,41 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 use std::{mem, slice};
 
-use larder_clock::Tick;
+use larder_queue::Ticket;
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+use tracing::Span;
 
-use super::Loads;
-use super::call::{Call, Returned, Values};
-use super::timeout::{Started, Timeout};
+use super::call::{Call, Returned};
+use super::cutoff::Cutoff;
+use super::runner::{Loaded, Runner};
+use super::{Loads, Member, Started};
 use crate::bounds::{Key, LoadError, Value};
 use crate::error::{Error, contain};
 use crate::flights::Flight;
-use crate::nesting::InLine;
-use crate::observe::Count;
+use crate::runtime::{self, later, race};
 use crate::table::Begun;
 
-type Deferred<K, V, E> = Box<dyn FnMut(&[Flight<K, V, E>]) -> Call<K, V, E> + Send>;
+/// A cache's own loader, which can be called when, and as often as, there are keys to load.
+pub(crate) trait OwnOrigin<K, V, E>: Send + Sync {
+    fn call(&self, flights: &[Flight<K, V, E>]) -> Call<K, V, E>;
+
+    /// A handle that does not keep the cache's tasks running.
+    fn share(&self) -> Arc<dyn OwnOrigin<K, V, E>>;
+
+    /// Has a flight wait for company, and returns the deadline of its load.
+    fn gather(&self, member: Member<K, V, E>) -> Instant;
+
+    fn span_of(&self, batch: &[Flight<K, V, E>], is_awaited: bool) -> Span;
+}
 
 /// A job's loader.
 pub(crate) enum Loader<K, V, E> {
     /// One that came with the read, and so had to be called before that ended.
     Called(Call<K, V, E>),
-    /// One that is called only when, and as often as, there are keys to load.
-    Deferred(Deferred<K, V, E>),
+    Deferred(Arc<dyn OwnOrigin<K, V, E>>),
+    /// The same, but the job's one key goes in a batch with those of other jobs.
+    Gathered(Arc<dyn OwnOrigin<K, V, E>>),
 }
 
 /// Dropping it, as the end of its runtime does, fails the flights that have not landed.
@@ -35,6 +50,7 @@ pub(crate) struct Job<K: Key, V: Value, E: LoadError> {
 
 enum Flights<K, V, E> {
     One(Flight<K, V, E>),
+    Gathered(Flight<K, V, E>),
     Batch(Vec<Flight<K, V, E>>),
 }
 
@@ -42,7 +58,7 @@ impl<K, V, E> Flights<K, V, E> {
     #[inline]
     fn as_slice(&self) -> &[Flight<K, V, E>] {
         match self {
-            Self::One(flight) => slice::from_ref(flight),
+            Self::One(flight) | Self::Gathered(flight) => slice::from_ref(flight),
             Self::Batch(flights) => flights,
         }
     }
@@ -55,18 +71,19 @@ impl<K: Key, V: Value, E: LoadError> Job<K, V, E> {
         begun: Begun<'_, K, V, E>,
         loader: Loader<K, V, E>,
     ) -> Self {
-        let (call, deferred) = match loader {
-            Loader::Called(call) => (Some(call), None),
-            Loader::Deferred(loader) => (None, Some(loader)),
+        let flight = begun.into_flight();
+        let (flights, call, origin) = match loader {
+            Loader::Called(call) => (Flights::One(flight), Some(call), None),
+            Loader::Deferred(origin) => (Flights::One(flight), None, Some(origin)),
+            Loader::Gathered(origin) => (Flights::Gathered(flight), None, Some(origin)),
         };
-        let runner = Runner { loads: Arc::clone(loads), call, deferred, in_line: None };
-        Self { flights: Flights::One(begun.into_flight()), runner }
+        Self { flights, runner: Runner::new(loads, call, origin) }
     }
 
     /// Adds a key to a batch.
     pub(crate) fn push(&mut self, begun: Begun<'_, K, V, E>) {
         let mut flights = match mem::replace(&mut self.flights, Flights::Batch(Vec::new())) {
-            Flights::One(first) => vec![first],
+            Flights::One(first) | Flights::Gathered(first) => vec![first],
             Flights::Batch(flights) => flights,
         };
         flights.push(begun.into_flight());
@@ -85,38 +102,87 @@ impl<K: Key, V: Value, E: LoadError> Job<K, V, E> {
         self.runner.poll_loader(self.flights.as_slice(), cx).map(|it| self.land(it)).is_ready()
     }
 
-    /// Loads all its keys and lands them.
+    /// Loads all its keys in a call of their own, and lands them.
     ///
     /// It is no `async fn`, since that would double the size of each load's task.
     #[inline]
     pub(crate) fn run(mut self, started: Started) -> impl Future<Output = ()> {
-        let mut timeout = Timeout::new(started);
+        let mut cutoff = Cutoff::new(self.deadline(started.at), started.is_watched);
         poll_fn(move |cx| {
-            let values = ready!(self.runner.poll(self.flights.as_slice(), &mut timeout, cx));
-            // It may be listening, and would be woken by its own landing.
-            timeout = Timeout::new(started);
-            self.land(values);
+            let loaded = ready!(self.runner.poll(self.flights.as_slice(), &mut cutoff, cx));
+            cutoff.stop_listening();
+            self.land(loaded);
             Poll::Ready(())
         })
     }
 
-    /// Loads some of its keys, and leaves the landing to the caller.
-    #[cfg(feature = "shared")]
-    pub(crate) async fn load(&mut self, flights: &[Flight<K, V, E>]) -> Returned<K, V, E> {
-        flights.iter().for_each(|flight| flight.state().store.set_loading());
-        let mut timeout = Timeout::new(Started::now());
-        let values = poll_fn(|cx| self.runner.poll(flights, &mut timeout, cx)).await;
-        self.runner.end(values)
+    /// As [`run`](Self::run), and in company if its loader gathers keys.
+    pub(crate) async fn load_and_land(mut self) {
+        let flights = self.flights().to_vec();
+        let mut returned = self.load(&flights).await;
+        flights.iter().for_each(|flight| self.runner.loads.land(flight, &mut returned));
     }
 
-    fn land(&mut self, values: Result<Values<K, V>, Error<E>>) {
-        let (mut returned, table) = (self.runner.end(values), &self.runner.loads.table);
-        for flight in self.flights() {
-            match &mut returned.take(flight, table.entries()) {
-                Ok((landing, _)) => table.land(flight, landing),
-                Err(error) if returned.has_begun => table.fail_load(flight, error.clone(), None),
-                Err(error) => table.fail(flight, error.clone()),
+    /// Loads some of its keys, and leaves the landing to the caller.
+    pub(crate) async fn load(&mut self, flights: &[Flight<K, V, E>]) -> Returned<K, V, E> {
+        #[cfg(feature = "shared")]
+        flights.iter().for_each(|flight| flight.state().store.set_loading());
+        let mut returned = match (&self.flights, &self.runner.origin) {
+            (Flights::Gathered(flight), Some(origin)) => {
+                load_in_company(&self.runner.loads, &**origin, flight).await
             }
+            _ => {
+                let is_watched = self.runner.loads.watchdog.is_set_on(runtime::id());
+                let mut cutoff = Cutoff::new(self.deadline(runtime::now()), is_watched);
+                let loaded = poll_fn(|cx| self.runner.poll(flights, &mut cutoff, cx)).await;
+                self.runner.end(loaded, flights.len())
+            }
+        };
+        if matches!(returned.values, Err(Error::Timeout { .. })) {
+            returned.has_begun &= self.runner.loads.had_its_time(&flights[0]);
+        }
+        returned
+    }
+
+    /// That of a load that begins `now`. In front of a store, the flight's own is usually later.
+    #[inline]
+    fn deadline(&self, now: Instant) -> Instant {
+        let loads = &self.runner.loads;
+        loads.deadline(&self.flights()[0], now).min(later(now, loads.timeout))
+    }
+
+    fn land(&mut self, loaded: Loaded<K, V, E>) {
+        let mut returned = self.runner.end(loaded, self.flights().len());
+        self.flights().iter().for_each(|flight| self.runner.loads.land(flight, &mut returned));
+    }
+}
+
+/// The batch may run on another runtime, so the job keeps a cutoff of its own.
+async fn load_in_company<K: Key, V: Value, E: LoadError>(
+    loads: &Loads<K, V, E>,
+    origin: &dyn OwnOrigin<K, V, E>,
+    flight: &Flight<K, V, E>,
+) -> Returned<K, V, E> {
+    let (reply, replied) = oneshot::channel();
+    let mut cutoff = Cutoff::new(origin.gather(Member::new(flight.clone(), Some(reply))), false);
+    let error =
+        match race(replied, poll_fn(|cx| cutoff.poll(loads, slice::from_ref(flight), cx))).await {
+            Ok(Ok(returned)) => return returned,
+            Ok(Err(_)) => Error::Abandoned {},
+            Err(error) => error,
+        };
+    flight.state().load.ticket().map(Ticket::end);
+    Returned::failed(error, flight.state().load.batch().is_some())
+}
+
+impl<K: Key, V: Value, E: LoadError> Loads<K, V, E> {
+    /// Ends a flight with its share of what a call returned.
+    #[inline]
+    pub(super) fn land(&self, flight: &Flight<K, V, E>, returned: &mut Returned<K, V, E>) {
+        match &mut returned.take(flight, self.table.entries()) {
+            Ok((landing, _)) => self.table.land(flight, landing),
+            Err(Error::Timeout { .. }) => self.time_out(flight),
+            Err(error) => self.table.fail_load(flight, error.clone(), None),
         }
     }
 }
@@ -124,87 +190,14 @@ impl<K: Key, V: Value, E: LoadError> Job<K, V, E> {
 impl<K: Key, V: Value, E: LoadError> Drop for Job<K, V, E> {
     #[inline]
     fn drop(&mut self) {
-        self.runner.call = None;
+        self.runner.stop();
         for flight in self.flights().iter().filter(|flight| !flight.state().has_landed()) {
             self.runner.loads.table.fail(flight, Error::Abandoned {});
         }
         // The last handle on a flight drops its value.
         match mem::replace(&mut self.flights, Flights::Batch(Vec::new())) {
-            Flights::One(flight) => contain(|| drop(flight)),
+            Flights::One(flight) | Flights::Gathered(flight) => contain(|| drop(flight)),
             Flights::Batch(flights) => flights.into_iter().for_each(|it| contain(|| drop(it))),
         }
-    }
-}
-
-/// Sees a call of a loader through, within the limit on loads and the timeout.
-struct Runner<K, V, E> {
-    loads: Arc<Loads<K, V, E>>,
-    call: Option<Call<K, V, E>>,
-    deferred: Option<Deferred<K, V, E>>,
-    in_line: Option<InLine>,
-}
-
-impl<K: Key, V: Value, E: LoadError> Runner<K, V, E> {
-    #[inline]
-    fn poll(
-        &mut self,
-        flights: &[Flight<K, V, E>],
-        timeout: &mut Timeout<K, V, E>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Result<Values<K, V>, Error<E>>> {
-        if self.poll_turn(flights, cx).is_ready()
-            && let Poll::Ready(values) = self.poll_loader(flights, cx)
-        {
-            return Poll::Ready(values);
-        }
-        timeout.poll(&self.loads, &flights[0], cx).map(Err)
-    }
-
-    #[inline]
-    fn poll_turn(&mut self, flights: &[Flight<K, V, E>], cx: &mut Context<'_>) -> Poll<()> {
-        let has_begun = self.call.as_ref().is_some_and(|call| call.began.is_some());
-        let Some(turn) = flights[0].state().load.turn.as_ref().filter(|_| !has_begun) else {
-            return Poll::Ready(());
-        };
-        let poll = self.in_line.get_or_insert_with(|| turn.get_in_line()).poll_turn(cx);
-        if poll.is_pending() {
-            flights.iter().for_each(|flight| flight.state().was_queued.set());
-        }
-        poll
-    }
-
-    fn poll_loader(
-        &mut self,
-        flights: &[Flight<K, V, E>],
-        cx: &mut Context<'_>,
-    ) -> Poll<Result<Values<K, V>, Error<E>>> {
-        let Loads { counters, table, .. } = &*self.loads;
-        let call = self.call.get_or_insert_with(|| {
-            self.deferred.as_mut().expect("a loader that came with a read loads one key once")(
-                flights,
-            )
-        });
-        if call.began.is_none() {
-            call.began = Some(if counters.are_kept() { table.entries().now() } else { Tick::PAST });
-        }
-        call.poll(cx)
-    }
-
-    /// Drops the loader's future, gives its turn back, and counts the load.
-    #[inline]
-    fn end(&mut self, values: Result<Values<K, V>, Error<E>>) -> Returned<K, V, E> {
-        let began = self.call.as_ref().and_then(|call| call.began);
-        let notes = self.call.as_mut().map_or_else(Vec::new, Call::end);
-        (self.call, self.in_line) = (None, None);
-        let (counters, ended) = (&self.loads.counters, self.loads.table.entries().now());
-        match (began, &values) {
-            (_, Err(Error::Abandoned { .. })) => {}
-            (Some(began), _) if counters.are_kept() => {
-                counters.count_load(ended.since(began), values.is_err())
-            }
-            (Some(_), _) => {}
-            (None, _) => counters.count(Count::QueueTimeouts),
-        }
-        Returned { values, notes, ended, has_begun: began.is_some() }
     }
 }

@@ -1,7 +1,6 @@
 //! A caller's wait for a flight.
 
 use std::mem;
-use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use larder_clock::Tick;
@@ -39,8 +38,8 @@ pub(crate) enum Waited<V, E> {
     DoubtfulCopy,
     /// The flight's value may be from before a write that this read has to see.
     TooLate,
-    /// The caller that ran the loader has left.
-    LeaderLeft,
+    /// Whoever ran the loader is gone: a caller that has left, or a runtime that has ended.
+    Orphaned,
 }
 
 pub(crate) struct Wait<K, V, E> {
@@ -90,7 +89,8 @@ impl<K: Key, V: Value, E: LoadError> Wait<K, V, E> {
         started: Option<Started>,
     ) -> Self {
         let old = OldValue::of(expect, role, Source::Local);
-        let give_up = started.map_or(Timer::NEVER, |it| Timer::new(it.at, loads.longest_flight));
+        let give_up =
+            started.map_or(Timer::NEVER, |it| Timer::until(loads.deadline(&flight, it.at)));
         let is_watched = started.is_some_and(|it| it.is_watched);
         Self {
             listener: Listener::new(flight),
@@ -134,10 +134,10 @@ impl<K: Key, V: Value, E: LoadError> Wait<K, V, E> {
         let flight = self.listener.flight();
         let is_watched = mem::take(&mut self.is_watched) || loads.watchdog.is_set_on(runtime::id());
         if flight.state().is_slow() || !is_watched {
-            ready!(Pin::new(&mut self.give_up).poll(cx));
+            ready!(self.give_up.poll_deadline(cx));
             // If that was not first, whoever was may be stalled in a callback.
-            loads.table.fail(flight, loads.timed_out(flight));
-            let timed_out = || Waited::Answer(Err(loads.timed_out(flight)));
+            loads.time_out(flight);
+            let timed_out = || Waited::Answer(Err(loads.why_cut_short(flight)));
             let outcome = flight.state().outcome();
             return Poll::Ready(outcome.map_or_else(timed_out, |it| self.conclude(loads, it)));
         }
@@ -167,7 +167,7 @@ impl<K: Key, V: Value, E: LoadError> Wait<K, V, E> {
     #[inline]
     fn take_stale(&mut self, loads: &Loads<K, V, E>, cx: &mut Context<'_>) -> Option<Waited<V, E>> {
         let OldValue::After(timer, source) = &mut self.old else { return None };
-        let source = Pin::new(&mut **timer).poll(cx).is_ready().then_some(*source)?;
+        let source = timer.poll_deadline(cx).is_ready().then_some(*source)?;
         self.old = OldValue::StandsIn;
         let key = self.listener.flight().key();
         let stale = loads.table.entries().read_if(key, |it| it.state() != State::Expired);
@@ -181,10 +181,8 @@ impl<K: Key, V: Value, E: LoadError> Wait<K, V, E> {
         }
         let Some(error) = outcome.error() else { return Waited::Answer(outcome.receive()) };
         let flight = self.listener.flight();
-        let is_abandoned = matches!(error, Error::Abandoned { .. });
-        if is_abandoned && flight.state().kind == Kind::InCaller && !matches!(self.role, Role::Runs)
-        {
-            return Waited::LeaderLeft;
+        if matches!(error, Error::Abandoned { .. }) && self.starts_over(loads) {
+            return Waited::Orphaned;
         }
         let may_stand_in = match (&self.old, flight.state().store.copied()) {
             (OldValue::Expected, Some(until)) if self.came_after(until) => return Waited::TooLate,
@@ -201,6 +199,19 @@ impl<K: Key, V: Value, E: LoadError> Wait<K, V, E> {
             loads.counters.count(Count::LeaseTimeouts);
         }
         Waited::Answer(outcome.receive())
+    }
+
+    /// A read whose own runtime could not run the load would only fail again.
+    #[cold]
+    fn starts_over(&self, loads: &Loads<K, V, E>) -> bool {
+        let state = self.listener.flight().state();
+        let was_run_by_another = match self.role {
+            Role::Runs => false,
+            Role::Began => state.load.batch().is_some(),
+            Role::Joined(_) | Role::Rejoined(_) | Role::JoinedInTime => true,
+        };
+        let is_closed = state.kind != Kind::InCaller && loads.tasks.is_closed();
+        was_run_by_another && !is_closed && !state.is_given_up.is_set()
     }
 
     #[inline]

@@ -4,14 +4,25 @@
 
 use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use crate::runtime::sync::thread_local;
 
 /// Names one load.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct LoadId(u64);
+pub(crate) struct LoadId {
+    number: u64,
+    /// Whether the cache chose its keys' company. What it waits for may then be for any of them, so
+    /// a ring through it does not show that a key needs itself.
+    is_gathered: bool,
+}
+
+/// How far down a chain of loads a new caller is counted.
+const DEEPEST_DEMAND: usize = 8;
+
+/// How many edges lead to a load that has a ticket.
+static EDGES_TO_QUEUES: AtomicUsize = AtomicUsize::new(0);
 
 thread_local! {
     static NEXT_NUMBER: Cell<u64> = const { Cell::new(0) };
@@ -33,24 +44,51 @@ fn number() -> u64 {
 impl LoadId {
     #[inline]
     pub(super) fn new() -> Self {
-        Self(number())
+        Self { number: number(), is_gathered: false }
+    }
+
+    pub(super) fn gathered() -> Self {
+        Self { number: number(), is_gathered: true }
     }
 
     /// Whether this load is `other`, or cannot end before it.
     pub(crate) fn needs(self, other: Self) -> bool {
-        graph().reaches(self, other)
+        graph().reaches(self, other, |_| true)
+    }
+
+    /// Whether that would be so even if no load had been put in a batch with others.
+    pub(crate) fn needs_by_itself(self, other: Self) -> bool {
+        graph().reaches(self, other, |load| !load.is_gathered)
     }
 }
 
 /// Something that a loader can wait for.
-pub(crate) trait Awaited: Send {
+pub(crate) trait Awaited: Send + Sync {
     /// The load that will end it, or `None` if it has ended and its waiters have yet to wake.
     fn load(&self) -> Option<LoadId>;
+
+    /// Counts more callers that wait for it.
+    fn add_callers(&self, callers: u32);
+}
+
+/// What a load waits for, directly or not. Empty unless some load waits for one in a queue.
+pub(crate) fn awaited_by(load: LoadId) -> Vec<Arc<dyn Awaited>> {
+    let mut found = Vec::new();
+    if EDGES_TO_QUEUES.load(Ordering::Relaxed) > 0 {
+        let (graph, mut level, mut seen) = (graph(), vec![load], BTreeSet::new());
+        for _ in 0..DEEPEST_DEMAND {
+            let known = found.len();
+            found.extend(level.iter().flat_map(|&load| graph.edges_from(load)).cloned());
+            let loads = found[known..].iter().filter_map(|awaited| awaited.load());
+            level = loads.filter(|&load| seen.insert(load)).collect();
+        }
+    }
+    found
 }
 
 struct Graph {
     /// From a waiting load, with a number that tells its waits apart.
-    edges: BTreeMap<(LoadId, u64), Box<dyn Awaited>>,
+    edges: BTreeMap<(LoadId, u64), Arc<dyn Awaited>>,
     /// The same, from the other end.
     awaited: BTreeSet<(LoadId, u64)>,
 }
@@ -63,21 +101,27 @@ fn graph() -> MutexGuard<'static, Graph> {
 }
 
 impl Graph {
-    fn awaited_by(&self, load: LoadId) -> impl Iterator<Item = LoadId> {
-        self.edges.range((load, 0)..=(load, u64::MAX)).filter_map(|(_, awaited)| awaited.load())
+    fn edges_from(&self, load: LoadId) -> impl Iterator<Item = &Arc<dyn Awaited>> {
+        self.edges.range((load, 0)..=(load, u64::MAX)).map(|(_, awaited)| awaited)
     }
 
-    fn reaches(&self, from: LoadId, to: LoadId) -> bool {
-        // Most loaders are awaited by no other, and need no search however long the chain is.
-        if self.awaited.range((to, 0)..=(to, u64::MAX)).next().is_none() {
+    /// Whether there is a path on which each load `counts`.
+    fn reaches(&self, from: LoadId, to: LoadId, counts: fn(&LoadId) -> bool) -> bool {
+        // Most loaders are awaited by no other, and need no search however long the chain is. An
+        // edge to a batch may be from before that was formed, and so is not in this index.
+        if !to.is_gathered && self.awaited.range((to, 0)..=(to, u64::MAX)).next().is_none() {
             return from == to;
         }
         let (mut ahead, mut seen) = (vec![from], BTreeSet::new());
         while let Some(load) = ahead.pop() {
+            if !counts(&load) {
+                continue;
+            }
             if load == to {
                 return true;
             }
-            ahead.extend(self.awaited_by(load).filter(|&next| seen.insert(next)));
+            let next = self.edges_from(load).filter_map(|awaited| awaited.load());
+            ahead.extend(next.filter(|&next| seen.insert(next)));
         }
         false
     }
@@ -88,25 +132,36 @@ pub(super) struct Edge {
     waiter: LoadId,
     awaited: LoadId,
     number: u64,
+    leads_to_a_queue: bool,
 }
 
 impl Edge {
     /// `None` if `awaited` cannot end before `waiter` does.
-    pub(super) fn new(waiter: LoadId, awaited: Box<dyn Awaited>) -> Option<Self> {
+    pub(super) fn new(
+        waiter: LoadId,
+        awaited: Arc<dyn Awaited>,
+        leads_to_a_queue: bool,
+    ) -> Option<Self> {
         let (number, load) = (number(), awaited.load());
         let mut graph = graph();
-        if load.is_some_and(|load| graph.reaches(load, waiter)) {
+        if load.is_some_and(|load| graph.reaches(load, waiter, |_| true)) {
             return None;
         }
         graph.edges.insert((waiter, number), awaited);
         graph.awaited.extend(load.map(|load| (load, number)));
-        Some(Self { waiter, awaited: load.unwrap_or(waiter), number })
+        if leads_to_a_queue {
+            EDGES_TO_QUEUES.fetch_add(1, Ordering::Relaxed);
+        }
+        Some(Self { waiter, awaited: load.unwrap_or(waiter), number, leads_to_a_queue })
     }
 }
 
 impl Drop for Edge {
     fn drop(&mut self) {
-        let Self { waiter, awaited, number } = *self;
+        let Self { waiter, awaited, number, leads_to_a_queue } = *self;
+        if leads_to_a_queue {
+            EDGES_TO_QUEUES.fetch_sub(1, Ordering::Relaxed);
+        }
         let _flight_to_drop_unlocked;
         let mut graph = graph();
         graph.awaited.remove(&(awaited, number));

@@ -15,12 +15,13 @@ use crate::runtime::{TaskSlot, Tasks, sleep};
 const PERIOD: Duration = Duration::from_secs(1);
 
 const REMOVALS: (&str, &str) = ("larder_removals_total", "Entries removed, by cause");
-const COUNTERS: [(Count, (&str, &str), Option<&str>); 13] = [
+const COUNTERS: [(Count, (&str, &str), Option<&str>); 14] = [
     (Count::Hits, ("larder_hits_total", "Reads of a fresh entry"), None),
     (Count::StaleHits, ("larder_stale_hits_total", "Reads of an entry past its TTL"), None),
     (Count::Misses, ("larder_misses_total", "Reads that had to wait"), None),
     (Count::SharedWaits, ("larder_shared_waits_total", "Misses that joined a load"), None),
     (Count::Loads, ("larder_loads_total", "Calls of the loader"), None),
+    (Count::LoadedKeys, ("larder_loaded_keys_total", "Keys that the loader was called for"), None),
     (Count::LoadFailures, ("larder_load_failures_total", "Loads that failed"), None),
     (Count::QueueTimeouts, ("larder_queue_timeouts_total", "Loads that never had a turn"), None),
     (Count::LeaseTimeouts, ("larder_lease_timeouts_total", "Reads that gave up on a lease"), None),

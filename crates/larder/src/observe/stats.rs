@@ -21,9 +21,12 @@ pub struct Stats {
     pub shared_waits: u64,
     /// Calls of a loader that have ended. A batch is one.
     pub loads: u64,
+    /// The keys that those calls were for. Divided by `loads`, it is the mean size of a batch.
+    pub loaded_keys: u64,
     /// Those of the loads that failed, panicked or timed out.
     pub load_failures: u64,
     /// Loads that never began, because `load_timeout` passed in the queue of `max_concurrent_loads`.
+    /// Under `batch_window`, each key is one.
     pub queue_timeouts: u64,
     /// Reads that ended in [`Error::LeaseTimeout`](crate::Error::LeaseTimeout).
     pub lease_timeouts: u64,
@@ -48,6 +51,7 @@ pub(crate) enum Count {
     Misses,
     SharedWaits,
     Loads,
+    LoadedKeys,
     LoadFailures,
     QueueTimeouts,
     LeaseTimeouts,
@@ -111,9 +115,14 @@ impl Counters {
     }
 
     #[inline]
-    pub(crate) fn count_load(&self, time: Duration, has_failed: bool) {
+    pub(crate) fn count_load(&self, keys: usize, time: Duration, has_failed: bool) {
         let (micros, failures) = ((time.as_nanos() as u64 + 500) / 1_000, has_failed.into());
-        self.add([(Count::Loads, 1), (Count::LoadFailures, failures), (Count::LoadMicros, micros)]);
+        self.add([
+            (Count::Loads, 1),
+            (Count::LoadedKeys, keys as u64),
+            (Count::LoadFailures, failures),
+            (Count::LoadMicros, micros),
+        ]);
         #[cfg(feature = "metrics")]
         if let Some(histogram) = &self.load_seconds {
             histogram.record(time);
@@ -132,6 +141,7 @@ impl Counters {
             misses: self.total(Count::Misses),
             shared_waits: self.total(Count::SharedWaits),
             loads: self.total(Count::Loads),
+            loaded_keys: self.total(Count::LoadedKeys),
             load_failures: self.total(Count::LoadFailures),
             queue_timeouts: self.total(Count::QueueTimeouts),
             lease_timeouts: self.total(Count::LeaseTimeouts),

@@ -23,8 +23,8 @@ use super::launch::{Launch, Purpose, span_of, spawn};
 use crate::bounds::{Key, LoadError, Value};
 use crate::entries::NoHit;
 use crate::error::{Error, catch};
-use crate::flights::{Flight, FlightState, Kind};
-use crate::loads::{Call, Job, Loader, Loading, Loads, Started};
+use crate::flights::{Flight, Kind};
+use crate::loads::{Call, Job, Loader, Loading, Started};
 use crate::parts::Parts;
 use crate::reading::Answer;
 use crate::runtime::{self, block_on, race, sleep_while_running};
@@ -126,7 +126,8 @@ type TurnOrAnswer<K, V, E> = Result<Turn<K, V, E>, Answer<V, E>>;
 
 impl<K, V, E> Turn<K, V, E> {
     fn run<T>(&self, loader: impl FnOnce() -> T) -> Result<T, Error<E>> {
-        self.span.in_scope(|| self.flight.state().load.run(|| catch(loader)))
+        let state = self.flight.state();
+        self.span.in_scope(|| state.load.run(state.callers(), || catch(loader)))
     }
 }
 
@@ -198,11 +199,6 @@ impl<K: Key, V: Value, E: LoadError> Launch<K, V, E> for Launcher<K, V, E> {
         Kind::InCaller
     }
 
-    fn new_flight(&mut self, loads: &Loads<K, V, E>) -> FlightState<K, V, E> {
-        let overdue_at = runtime::now().checked_add(loads.longest_flight());
-        FlightState::new(loads.new_load(), Kind::InCaller).due_by(overdue_at)
-    }
-
     fn launch(
         &mut self,
         parts: &Parts<K, V, E>,
@@ -230,7 +226,7 @@ impl<K: Key, V: Value, E: LoadError> Launch<K, V, E> for Launcher<K, V, E> {
             Caller::Thread => false,
         };
         if !needs_a_task {
-            let started = parts.loads.start(runtime::id());
+            let started = parts.loads.start(job.flights(), runtime::id());
             self.job = Some(Box::pin(job.run(started).instrument(span)));
             return Some(started);
         }

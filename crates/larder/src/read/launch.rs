@@ -4,7 +4,7 @@ use tracing::{Instrument, Span};
 
 use crate::bounds::{Key, LoadError, Value};
 use crate::flights::{Flight, FlightState, Kind};
-use crate::loads::{Call, Job, Loader, Loads, Started};
+use crate::loads::{Call, Job, Loader, Loads, Member, OwnOrigin, Started};
 use crate::nesting::LoadHandle;
 use crate::parts::Parts;
 use crate::runtime;
@@ -46,6 +46,12 @@ pub(crate) trait Origin<K, V, E> {
     fn defer(&mut self, flights: &[Flight<K, V, E>]) -> Loader<K, V, E> {
         Loader::Called(self.call(flights))
     }
+
+    /// Itself, if its keys wait for company.
+    #[inline]
+    fn gathering(&self) -> Option<&dyn OwnOrigin<K, V, E>> {
+        None
+    }
 }
 
 /// Runs a load as a task of its own, which no caller can stop or delay.
@@ -58,6 +64,13 @@ impl<K: Key, V: Value, E: LoadError, O: Origin<K, V, E>> Launch<K, V, E> for Det
         begun: Begun<'_, K, V, E>,
         purpose: Purpose,
     ) -> Option<Started> {
+        // A key that an earlier flight cannot load, since that waits for this read, goes alone.
+        if let Some(origin) = self.0.gathering()
+            && (LoadHandle::current().is_none()
+                || !parts.table.needs_the_caller(begun.flight().key()))
+        {
+            return Some(gather(parts, origin, begun));
+        }
         let flights = std::slice::from_ref(begun.flight());
         let span = span_of(parts, flights, purpose);
         // A nested load always gets a task, so that the stack does not grow with the nesting.
@@ -78,6 +91,25 @@ impl<K: Key, V: Value, E: LoadError, O: Origin<K, V, E>> Launch<K, V, E> for Det
         parts.keep_running();
         (!has_ended).then(|| spawn(parts, job, span, purpose))
     }
+}
+
+/// Has a flight wait for company. With a shared store, it first needs a job to get its lease.
+fn gather<K: Key, V: Value, E: LoadError>(
+    parts: &Parts<K, V, E>,
+    origin: &dyn OwnOrigin<K, V, E>,
+    begun: Begun<'_, K, V, E>,
+) -> Started {
+    parts.keep_running();
+    if let Some(fleet) = parts.fleet_to_ask() {
+        let job = Job::new(&parts.loads, begun, Loader::Gathered(origin.share()));
+        let started = parts.loads.start(job.flights(), runtime::id());
+        let (fetch, cause) = (fleet.clone().fetch(job), Span::current());
+        parts.tasks.spawn(async move { drop(fetch.await) }.instrument(cause));
+        return started;
+    }
+    let started = parts.loads.watch(runtime::id());
+    origin.gather(Member::new(begun.into_flight(), None));
+    started
 }
 
 #[inline]
@@ -102,7 +134,7 @@ pub(super) fn spawn<K: Key, V: Value, E: LoadError>(
 ) -> Started {
     let span = if purpose == Purpose::Foreground { span.or_current() } else { span };
     let runtime = runtime::Current::get();
-    let started = parts.loads.start(runtime.id());
+    let started = parts.loads.start(job.flights(), runtime.id());
     match parts.fleet_to_ask() {
         Some(fleet) => {
             let fetch = fleet.clone().fetch(job);

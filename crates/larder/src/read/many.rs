@@ -1,5 +1,5 @@
 //! `get_many`: each key takes the ordinary read path, but with a batch loader, the flights that
-//! they begin are launched together.
+//! they begin are launched together. Under `batch_window` they wait for company like any other.
 
 use std::collections::{HashMap, HashSet};
 use std::future::poll_fn;
@@ -64,7 +64,8 @@ fn attempt_all<K: Key, V: Value, E: LoadError>(
     is_batched: bool,
 ) -> Vec<Option<Answer<V, E>>> {
     let (mut batch, mut singly) = (Batch { origin, load: None, job: None }, Detached(origin));
-    let launch: &mut dyn Launch<K, V, E> = if is_batched { &mut batch } else { &mut singly };
+    let is_own_batch = is_batched && origin.gathering().is_none();
+    let launch: &mut dyn Launch<K, V, E> = if is_own_batch { &mut batch } else { &mut singly };
     let answers = reads.iter_mut().map(|(key, read)| read.attempt::<K>(key, launch)).collect();
     batch.send(parts);
     answers
@@ -109,7 +110,11 @@ impl<K: Key, V: Value, E: LoadError, O: Origin<K, V, E>> Launch<K, V, E> for Bat
                 self.job = Some((Job::new(&parts.loads, begun, loader), purpose));
             }
         }
-        if self.job.as_ref().is_some_and(|(job, _)| job.flights().len() >= parts.max_batch_size) {
+        if self
+            .job
+            .as_ref()
+            .is_some_and(|(job, _)| job.flights().len() >= parts.loads.max_batch_size())
+        {
             self.send(parts);
         }
         Some(Started::now())

@@ -23,7 +23,7 @@ use crate::bounds::{Key, LoadError, Value};
 use crate::entries::copies::LocalCopy;
 use crate::entries::{NoHit, RemovalCause, Standing, is_hit};
 use crate::error::{Delay, Error};
-use crate::flights::{Flight, Kind, depend_on};
+use crate::flights::{Flight, Kind, depend_on, depend_on_new, is_own_cycle};
 use crate::loads::{Role, Started, Wait, Waited};
 use crate::observe::Count;
 use crate::parts::Parts;
@@ -99,7 +99,7 @@ impl<'c, K: Key, V: Value, E: LoadError> Read<'c, K, V, E> {
             Lookup::Load(begun, expect) => self.load(begun, expect, launch),
             Lookup::Join(flight, expect) => self.join(key, flight, expect),
             Lookup::Overdue(flight) => {
-                table.fail(&flight, loads.timed_out(&flight));
+                loads.time_out(&flight);
                 None
             }
             Lookup::Check(copy) => self.check(key.to_owned(), copy),
@@ -144,7 +144,7 @@ impl<'c, K: Key, V: Value, E: LoadError> Read<'c, K, V, E> {
             Some(Waiting::Flight(wait)) => match ready!(wait.poll(&self.parts.loads, cx)) {
                 Waited::Answer(it) => answer = Some(it),
                 Waited::DoubtfulCopy => {}
-                Waited::TooLate | Waited::LeaderLeft => {
+                Waited::TooLate | Waited::Orphaned => {
                     (self.stage, self.checked) = (Stage::Repeated, Checked::NotAsked);
                 }
             },
@@ -199,8 +199,7 @@ impl<'c, K: Key, V: Value, E: LoadError> Read<'c, K, V, E> {
         self.count(Self::wait_of(expect));
         let (flight, loads) = (begun.flight().clone(), &self.parts.loads);
         let role = if launch.kind() == Kind::InCaller { Role::Runs } else { Role::Began };
-        // A load that has not begun waits for nothing, so it can be in no cycle.
-        let dependency = depend_on(&flight).ok().flatten();
+        let dependency = depend_on_new(&flight);
         let started = launch.launch(self.parts, begun, Purpose::Foreground);
         self.wait(Waiting::Flight(Wait::new(loads, flight, (role, expect), dependency, started)))
     }
@@ -210,11 +209,19 @@ impl<'c, K: Key, V: Value, E: LoadError> Read<'c, K, V, E> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        let Parts { entries, loads, counters, .. } = self.parts;
+        let Parts { entries, table, loads, counters, .. } = self.parts;
+        let dependency = match depend_on(&flight) {
+            Ok(dependency) => dependency,
+            Err(_) if is_own_cycle(&flight) => return self.refuse_cycle(key, expect),
+            // Only a batch closes the ring, so the next attempt loads the key apart from that.
+            Err(_) => {
+                table.set_aside(&flight);
+                return None;
+            }
+        };
         if self.stage < Stage::Counted && !matches!(expect, Expect::StaleAfter(_)) {
             counters.count(Count::SharedWaits);
         }
-        let Ok(dependency) = depend_on(&flight) else { return self.refuse_cycle(key, expect) };
         let role = match self.stage {
             Stage::Repeated => Role::JoinedInTime,
             Stage::Counted => Role::Rejoined(entries.now()),

@@ -24,7 +24,7 @@ thread_local! {
 }
 
 #[inline]
-pub(super) fn is_blocking() -> bool {
+pub(crate) fn is_blocking() -> bool {
     matches!(MODE.with(Cell::get), Mode::Blocking(_))
 }
 

@@ -12,11 +12,11 @@ use std::num::NonZeroU64;
 use ahash::RandomState;
 use tokio::runtime::Handle;
 
-pub(crate) use self::blocking::{LastRuntime, block_on};
+pub(crate) use self::blocking::{LastRuntime, block_on, is_blocking};
 #[cfg(any(feature = "shared", feature = "metrics"))]
 pub(crate) use self::task_slot::TaskSlot;
 pub(crate) use self::tasks::Tasks;
-pub(crate) use self::timer::{Timer, now, race, sleep, sleep_while_running, timeout};
+pub(crate) use self::timer::{Timer, later, now, race, sleep, sleep_while_running, timeout};
 
 #[inline]
 pub(crate) fn is_available() -> bool {

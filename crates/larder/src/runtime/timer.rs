@@ -6,6 +6,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use tokio::runtime::Handle;
+use tokio::task::coop;
 use tokio::time::{Instant, Sleep};
 
 use super::blocking;
@@ -19,6 +20,12 @@ pub(crate) fn now() -> Instant {
     if blocking::is_blocking() { std::time::Instant::now().into() } else { Instant::now() }
 }
 
+/// The moment `time` after `start`, or else one so far off that no timer ends at it.
+#[inline]
+pub(crate) fn later(start: Instant, time: Duration) -> Instant {
+    start + time.min(2 * LONGEST)
+}
+
 /// A sleep that costs nothing until it is polled. With neither a runtime nor a blocked thread to
 /// wake it, it never ends.
 pub(crate) struct Timer {
@@ -30,9 +37,26 @@ impl Timer {
     pub(crate) const NEVER: Self = Self { deadline: None, sleep: None };
 
     #[inline]
-    pub(crate) fn new(start: Instant, duration: Duration) -> Self {
-        let ends = duration < LONGEST && !cfg!(larder_shuttle);
-        Self { deadline: ends.then(|| start + duration), sleep: None }
+    pub(crate) fn until(deadline: Instant) -> Self {
+        Self { deadline: Some(deadline).filter(|_| !cfg!(larder_shuttle)), sleep: None }
+    }
+
+    /// For a deadline, which has to be seen even by a task that spends all its budget on each poll.
+    pub(crate) fn whatever_the_budget(self) -> impl Future<Output = ()> + Unpin {
+        coop::unconstrained(self)
+    }
+
+    /// Polls it [whatever the budget](Self::whatever_the_budget).
+    pub(crate) fn poll_deadline(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        Pin::new(&mut coop::unconstrained(self)).poll(cx)
+    }
+
+    /// The same, for a deadline that may differ from one poll to the next.
+    pub(crate) fn poll_until(&mut self, deadline: Instant, cx: &mut Context<'_>) -> Poll<()> {
+        if self.deadline != Some(deadline) {
+            *self = Self::until(deadline);
+        }
+        self.poll_deadline(cx).map(|()| *self = Self::NEVER)
     }
 }
 
@@ -41,6 +65,9 @@ impl Future for Timer {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         let Some(deadline) = self.deadline else { return Poll::Pending };
+        if self.sleep.is_none() && deadline.saturating_duration_since(now()) >= LONGEST {
+            return Poll::Pending;
+        }
         if blocking::is_blocking() {
             return blocking::poll_deadline(deadline.into_std());
         }
@@ -52,7 +79,7 @@ impl Future for Timer {
 }
 
 pub(crate) fn sleep(duration: Duration) -> Timer {
-    Timer::new(now(), duration)
+    Timer::until(later(now(), duration))
 }
 
 /// Sleeps in ten steps, so that a pause of the process, however long, uses up only one.
@@ -67,13 +94,21 @@ pub(crate) async fn timeout<T>(limit: Duration, work: impl Future<Output = T>) -
 }
 
 /// The output of `work`, or that of `stop` if it ends while `work` is still pending.
+///
+/// Work that spends the task's budget on each poll does not keep `stop` from ending.
 pub(crate) fn race<A, B>(
     mut work: impl Future<Output = A> + Unpin,
     mut stop: impl Future<Output = B> + Unpin,
 ) -> impl Future<Output = Result<A, B>> {
-    poll_fn(move |cx| match Pin::new(&mut work).poll(cx) {
-        Poll::Ready(output) => Poll::Ready(Ok(output)),
-        Poll::Pending => Pin::new(&mut stop).poll(cx).map(Err),
+    poll_fn(move |cx| {
+        let had_budget = coop::has_budget_remaining();
+        match Pin::new(&mut work).poll(cx) {
+            Poll::Ready(output) => Poll::Ready(Ok(output)),
+            Poll::Pending if had_budget && !coop::has_budget_remaining() => {
+                Pin::new(&mut coop::unconstrained(&mut stop)).poll(cx).map(Err)
+            }
+            Poll::Pending => Pin::new(&mut stop).poll(cx).map(Err),
+        }
     })
 }
 

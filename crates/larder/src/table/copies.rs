@@ -13,10 +13,6 @@ use crate::flights::{Flight, Kind, Outcome};
 use crate::reading::Source;
 
 impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
-    pub(crate) fn is_current(&self, flight: &Flight<K, V, E>) -> bool {
-        self.flights.gate_of(flight).is_current(flight)
-    }
-
     /// Keeps the store's value while the flight goes on to replace it, and tells its waiters.
     pub(crate) fn copy_in(
         &self,

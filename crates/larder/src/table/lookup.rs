@@ -12,7 +12,7 @@ use crate::entries::copies::LocalCopy;
 use crate::entries::{Entry, Lane, Standing, is_hit};
 use crate::error::Error;
 use crate::flights::{Flight, FlightState, Gate, Kind, needing_the_caller};
-use crate::nesting::LoadHandle;
+use crate::nesting::{LoadHandle, LoadId};
 use crate::reading::{Reading, Source};
 
 /// A loader that loses its own seed more often than this is taken to be beating itself.
@@ -25,7 +25,7 @@ pub(crate) enum Lookup<'t, K: Key, V: Value, E: LoadError> {
     Refresh(Reading<V>, Begun<'t, K, V, E>),
     Load(Begun<'t, K, V, E>, Expect),
     Join(Flight<K, V, E>, Expect),
-    /// The caller that runs the key's loader has stalled. Fail its flight, and look again.
+    /// The key's flight is out of time, and whoever runs it has stalled. End it, and look again.
     Overdue(Flight<K, V, E>),
     /// Ask the shared store about this copy, and look again.
     Check(LocalCopy),
@@ -171,13 +171,17 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
     {
         let may_try_again =
             |flight: &&Flight<K, V, E>| flight.state().seeds_own_key.is_set() && self.is_enabled();
-        let tries = needing_the_caller(gate);
+        let tries = needing_the_caller(gate, LoadId::needs_by_itself);
         tries.len() > LOST_SEEDS || !tries.iter().all(may_try_again)
     }
 
     /// Whether the caller is a loader that one of the key's flights waits for.
     pub(crate) fn needs_the_caller(&self, key: &K) -> bool {
-        !needing_the_caller(&self.flights.gate(key)).is_empty()
+        !needing_the_caller(&self.flights.gate(key), LoadId::needs).is_empty()
+    }
+
+    pub(crate) fn is_current(&self, flight: &Flight<K, V, E>) -> bool {
+        self.flights.gate_of(flight).is_current(flight)
     }
 
     /// Whether a read of the key would find a flight to join.

@@ -8,7 +8,7 @@ use super::{Table, Taken};
 use crate::bounds::{Key, LoadError, Value};
 use crate::entries::copies::LocalCopy;
 use crate::entries::{Change, InsertOptions, Lane, RemovalCause, Stored, Terms, Watch};
-use crate::flights::{Gate, Kind};
+use crate::flights::{Flight, Gate, Kind};
 
 impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
     /// The terms of a value that is inserted now, with options that have its own TTL.
@@ -58,6 +58,15 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
         self.entries.sweeper().help();
         self.dispose(taken, RemovalCause::Invalidated);
         value
+    }
+
+    /// Overtakes a flight, so that the next read of its key begins another.
+    pub(crate) fn set_aside(&self, flight: &Flight<K, V, E>) {
+        let gate = self.flights.gate_of(flight);
+        if gate.is_current(flight) {
+            let taken = self.overtake(gate, flight.key(), |_| false);
+            self.dispose(taken, RemovalCause::Invalidated);
+        }
     }
 
     /// Overtakes the key's flight, and takes out its entry if `test` holds for it.

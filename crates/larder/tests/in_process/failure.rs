@@ -65,15 +65,14 @@ async fn a_hung_load_that_nobody_waits_for_times_out_too() {
 }
 
 #[test]
-fn the_end_of_a_loads_runtime_reaches_its_waiters_and_leaves_the_key_loadable() {
+fn the_waiters_of_a_load_whose_runtime_ends_start_over() {
     let cache = Origin::taking(5).behind(Cache::pull_through());
     let (first, second) = (paused_runtime(), paused_runtime());
     first.block_on(async { assert!(cache.get(&1).now_or_never().is_none()) });
     let mut waiter = Box::pin(cache.get(&1));
     second.block_on(async { assert!(waiter.as_mut().now_or_never().is_none()) });
     drop(first);
-    assert!(matches!(second.block_on(waiter), Err(Error::Abandoned { .. })));
-    assert_eq!(second.block_on(get(&cache, 1)), 0);
+    assert_eq!((second.block_on(waiter).unwrap(), cache.peek(&1)), (0, Some(0)));
 }
 
 #[tokio::test(start_paused = true)]
