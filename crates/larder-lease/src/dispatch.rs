@@ -1,15 +1,11 @@
 //! Sending operations to their nodes, each under its own timeout, so that one that fails costs
 //! only its own keys.
 
-use std::time::Duration;
-
 use futures_util::future::join_all;
-use larder_store::{Namespace, StoreError, StoreErrorKind};
-use tokio::time::sleep;
+use larder_health::{Access, Caller, Request};
+use larder_store::{Namespace, Refusal, StoreError};
 
-use crate::client::{Client, Health};
 use crate::server::{Answer, Op, Server};
-use crate::timeout::unless_silent;
 
 /// Answers each operation, with [`Answer::Failed`] if need be.
 pub(crate) async fn run_each(
@@ -64,28 +60,7 @@ pub(crate) fn check(
     namespace: &Namespace,
     key: &str,
 ) -> Result<(), StoreError> {
-    let health =
-        Client::of(namespace).map(|client| &client.health).filter(|health| !health.is_up());
-    health.and_then(|health| health.outage_of(server.node(key))).map_or(Ok(()), Err)
-}
-
-/// Tries each node that is down.
-pub async fn probe(server: &impl Server, namespace: &Namespace) {
-    let Some((health, limit)) = timing(namespace) else { return };
-    let probes = health.to_probe().into_iter().map(|(node, key)| async move {
-        let ops = [Op::Get(&key)];
-        // If another node has taken its keys over, there is nothing left to wait for.
-        if server.node(&key) != node
-            || matches!(unless_silent(limit, sleep, || 0, server.run(&ops)).await, Ok(Ok(_)))
-        {
-            health.answered(node);
-        }
-    });
-    join_all(probes).await;
-}
-
-fn timing(namespace: &Namespace) -> Option<(&Health, Duration)> {
-    Client::of(namespace).and_then(|client| Some((&client.health, client.timeout?)))
+    Caller::of(namespace).map_or(Ok(()), |caller| caller.check(|| server.node(key)))
 }
 
 async fn run_on(
@@ -94,8 +69,8 @@ async fn run_on(
     node: u64,
     ops: &[Op<'_>],
 ) -> Vec<Answer> {
-    let outcome = match timing(namespace) {
-        Some((health, limit)) => run_timed(server, (health, limit), node, ops).await,
+    let outcome = match Caller::of(namespace) {
+        Some(caller) => run_timed(server, caller, node, ops).await,
         None => server.run(ops).await,
     };
     outcome.unwrap_or_else(|error| ops.iter().map(|_| Answer::Failed(error.clone())).collect())
@@ -103,21 +78,31 @@ async fn run_on(
 
 async fn run_timed(
     server: &impl Server,
-    (health, limit): (&Health, Duration),
+    caller: &Caller,
     node: u64,
     ops: &[Op<'_>],
 ) -> Result<Vec<Answer>, StoreError> {
-    let began = health.admit(node)?;
-    let outcome = unless_silent(limit, sleep, || health.answers(node), server.run(ops)).await;
-    let outcome = outcome.unwrap_or_else(|timeout| {
-        Err(server.name_of(node).map_or(timeout, |name| {
-            let cause = format_args!("{name}: no answer within store_timeout ({limit:?})");
-            StoreError::new(StoreErrorKind::Timeout, cause)
-        }))
-    });
+    let request = caller.request(node)?;
+    let outcome = request.unless_silent(|| server.name_of(node), server.run(ops)).await;
     match &outcome {
-        Ok(_) => health.answered(node),
-        Err(error) => health.failed(node, began, ops[0].key(), error),
+        Ok(answers) => tell(&request, ops, answers),
+        Err(error) if error.refusal() == Some(Refusal::NotServing) => {
+            request.failed(error, Access::Read);
+        }
+        Err(error) => request.found_useless(error),
     }
     outcome
+}
+
+/// Failures come last, so that a replica's answer to a read does not undo its refusal of a write.
+fn tell(request: &Request<'_>, ops: &[Op<'_>], answers: &[Answer]) {
+    if answers.iter().any(|answer| !matches!(answer, Answer::Failed(_))) {
+        request.answered();
+    }
+    for (op, answer) in ops.iter().zip(answers) {
+        if let Answer::Failed(error) = answer {
+            request
+                .failed(error, if matches!(op, Op::Get(_)) { Access::Read } else { Access::Write });
+        }
+    }
 }

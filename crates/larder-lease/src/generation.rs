@@ -101,6 +101,11 @@ impl Generation {
         Some(self)
     }
 
+    /// This generation with no log, and one more mark than any lease has seen.
+    pub(crate) fn with_a_lost_mark(self) -> Self {
+        Self { id: self.id, trimmed: self.count().saturating_add(1), log: Vec::new() }
+    }
+
     /// Reads the name's generation, and makes a new one if it is missing or unreadable.
     pub(crate) async fn establish(
         server: &impl Server,

@@ -1,8 +1,9 @@
 //! The ways to remove entries. None of them needs free memory on the server.
 
 use larder_slot::Slot;
-use larder_store::{Event, Namespace, StoreError, StoreErrorKind, Version};
+use larder_store::{Event, Namespace, Refusal, StoreError, Version};
 
+use crate::client::Client;
 use crate::dispatch::{check, run, run_all};
 use crate::generation::{self, Generation};
 use crate::keys;
@@ -65,11 +66,14 @@ pub async fn invalidate_tag(
     // Retries for a node that is down must not flood the log.
     check(server, namespace, &tag_key)?;
     // The log comes first: a put relies on that order.
-    match run(server, namespace, Op::Append(&generation_key, &generation::mark(tag))).await {
-        Ok(Answer::Done | Answer::Missing) => {}
-        Err(error) if error.kind() != StoreErrorKind::Rejected => return Err(error),
-        // With no room in the log, only a clear can stop the loads that are running.
-        _ => return clear(server, namespace).await,
+    let marked = run(server, namespace, Op::Append(&generation_key, &generation::mark(tag))).await;
+    if let Some(cause) = lack_of_room(marked)?
+        && !skip_a_mark(server, namespace, &generation_key).await?
+    {
+        // Only a clear can now stop the loads that are running.
+        clear(server, namespace).await?;
+        report_clear(namespace, &cause);
+        return Ok(());
     }
     let removal = removal(&tag_key, namespace, Event::Tag(tag.to_owned()));
     let [removed, found] = run_all(server, namespace, [removal, Op::Get(&generation_key)]).await;
@@ -83,6 +87,51 @@ pub async fn invalidate_tag(
         let _ = run(server, namespace, Op::Change(&generation_key, change)).await;
     }
     removed.checked().map(drop)
+}
+
+/// Why the server had no room for a write, if it had none. Any other failure is an error.
+fn lack_of_room(answer: Result<Answer, StoreError>) -> Result<Option<StoreError>, StoreError> {
+    match answer {
+        Ok(Answer::TooLarge) => {
+            Ok(Some(StoreError::refused(Refusal::NoRoom, "the log is too long")))
+        }
+        Err(error) if error.refusal() == Some(Refusal::NoRoom) => Ok(Some(error)),
+        answer => answer.map(|_| None),
+    }
+}
+
+/// Replaces the log with an empty one that has lost a mark. That spares every entry, and stops each
+/// tagged load that is running. Tells whether there was room for it.
+async fn skip_a_mark(
+    server: &impl Server,
+    namespace: &Namespace,
+    key: &str,
+) -> Result<bool, StoreError> {
+    for _ in 0..ATTEMPTS {
+        let found = run(server, namespace, Op::Get(key)).await?.item()?;
+        let Some((generation, seen)) =
+            found.and_then(|it| Some((Generation::decode(&it.bytes)?, it)))
+        else {
+            return Ok(true);
+        };
+        let guard = Some(Guard::first(seen.bytes.len() + 1, &seen.bytes));
+        let payload = Some(generation.with_a_lost_mark().payload());
+        match run(server, namespace, Op::Change(key, Change { guard, payload, broadcast: None }))
+            .await
+        {
+            Ok(Answer::Missing) => {}
+            answer => return Ok(lack_of_room(answer)?.is_none()),
+        }
+    }
+    Err(contended())
+}
+
+fn report_clear(namespace: &Namespace, cause: &StoreError) {
+    let what = "the whole name was cleared, for want of room to invalidate a tag";
+    tracing::warn!(cache = namespace.name(), %cause, "{what}");
+    if let Some(client) = Client::of(namespace) {
+        client.notices.post(StoreError::refused(Refusal::NoRoom, format_args!("{what} ({cause})")));
+    }
 }
 
 fn removal<'a>(key: &'a str, from: &'a Namespace, event: Event) -> Op<'a> {

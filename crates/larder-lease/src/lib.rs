@@ -10,14 +10,12 @@ mod reading;
 mod server;
 mod store;
 mod tags;
-mod timeout;
 mod writing;
 
 pub use larder_slot::host_time;
 
-pub use crate::client::{Abandoned, Client, Health, Notices, TagLog};
+pub use crate::client::{Abandoned, Client, Notices, TagLog};
 pub use crate::keys::prefix;
 pub use crate::server::{Answer, Broadcast, Change, Guard, Item, Op, Payload, Server, interrupted};
 #[doc(hidden)]
 pub use crate::store::expansion;
-pub use crate::timeout::unless_silent;

@@ -175,7 +175,9 @@ async fn look(
     lease_ttl: Duration,
 ) -> Result<(Generation, Vec<Result<Sight, StoreError>>), StoreError> {
     let last = namespace.state::<LastGeneration>().0.load(Relaxed);
-    let offer = (last == 0).then(Generation::random);
+    // Reads that claim nothing write nothing, so they work on a server that takes no writes.
+    let claims = open.iter().any(|key| key.read.claim != Claim::Never);
+    let offer = (last == 0 && claims).then(Generation::random);
     let guess = offer.as_ref().map_or(last, |offer| offer.id);
     let stub = |key: &Key<'_>| {
         let stub = Slot { generation: guess, token: Some(key.token), lease_ttl, ..Slot::default() };
@@ -195,7 +197,8 @@ async fn look(
     let found = answers.pop().expect("a server answers each operation").item()?;
     let generation = match Generation::or_added(found.as_ref(), offer) {
         Some(generation) => generation.remembered_by(namespace),
-        None => Generation::establish(server, namespace).await?,
+        None if claims => Generation::establish(server, namespace).await?,
+        None => Generation::random(),
     };
     let sights = open.iter_mut().zip(answers).map(|(key, answer)| {
         let sight = match answer.item()? {

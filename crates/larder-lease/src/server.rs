@@ -9,7 +9,7 @@ pub(crate) const ATTEMPTS: usize = 100;
 /// A server, or a set of them, that keeps bytes under keys.
 ///
 /// It says which [node](Self::node) holds a key. The protocol splits each step by node, applies the
-/// cache's `store_timeout` to each part, keeps each node's health and probes those that are down.
+/// cache's `store_timeout` to each part, and tells the cache how each node is.
 /// So a server needs no timeout or breaker of its own, except to replace a silent connection.
 pub trait Server: Send + Sync + 'static {
     /// Carries out each operation atomically, in any order, and answers each in the order given.
@@ -18,22 +18,22 @@ pub trait Server: Send + Sync + 'static {
     /// - An `Err` means that the node is of no use: it cannot be reached, the connection broke, or
     ///   it turns every call away (a wrong password, too old a version). Three in a row, of any
     ///   kind, make it count as down.
-    /// - An operation that the node refuses (full, not permitted) is [`Answer::Failed`], and the
-    ///   others keep their answers. That counts as an answer from the node.
+    /// - An operation that the node refuses (full, not permitted) is [`Answer::Failed`] with
+    ///   [`StoreError::refused`], and the others keep their answers.
     /// - A change whose broadcast alone is refused is [`Answer::Failed`] with
     ///   [`StoreError::broadcast_refused`].
     /// - If a connection breaks, only [repeatable](Op::is_repeatable) operations may be sent again.
     ///   For the others, the error is [`interrupted`].
     ///
     /// Hundreds of calls may run at once, from any runtime, and should share round trips. One that
-    /// times out is dropped. A probe is a call with one [`Op::Get`], so calls must reconnect.
+    /// times out is dropped. A probe is a call like any other, so calls must reconnect.
     fn run(&self, ops: &[Op<'_>]) -> impl Future<Output = Result<Vec<Answer>, StoreError>> + Send;
 
     /// Any number that tells the node that holds `key` from the others, as far as is known now.
     /// It is asked for each operation, so it must be quick.
     ///
-    /// A node that is down is probed with a key that it held, until it answers or that key has
-    /// another node. So a server whose keys move must learn of that while its calls fail.
+    /// A node that is down is probed until it answers or holds no key.
+    /// So a server whose keys move must learn of that while its calls fail.
     fn node(&self, key: &str) -> u64 {
         let _ = key;
         0

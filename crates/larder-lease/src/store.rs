@@ -7,7 +7,6 @@ pub mod expansion {
 
     pub use larder_store::*;
 
-    pub use crate::dispatch::probe;
     pub use crate::invalidation::{clear, delete, discard, invalidate_tag};
     pub use crate::keys::key_of;
     pub use crate::reading::{get, get_each};
@@ -108,10 +107,6 @@ macro_rules! impl_store {
 
                 fn server_of(&self, namespace: &Namespace, part: Part<'_>) -> Option<u64> {
                     Some(self.node(&key_of(namespace, part)))
-                }
-
-                async fn __probe(&self, namespace: &Namespace) {
-                    probe(self, namespace).await;
                 }
             }
         };

@@ -1,51 +1,58 @@
-//! A store behind a timeout and a circuit breaker.
+//! A store whose every request is timed, and tells the store's [`Health`] what came of it.
 //!
-//! The stores for Redis and memcached have both for each of their nodes. Any other store is treated
-//! here as one node.
+//! A store with several servers does that for each of them. Any other is one server, for which it
+//! is done here.
 
 use std::panic::AssertUnwindSafe;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use larder_lease::{Client, unless_silent};
-use larder_store::{Claim, Namespace, Part, Read, Store, StoreError, StoreErrorKind};
+use larder_health::{Access, Caller, Health};
+use larder_lease::Client;
+use larder_store::{Namespace, Part, Store, StoreError, StoreErrorKind};
 
-use crate::health::Availability;
-use crate::runtime::sleep;
-
-const FAILURES_THAT_OPEN: u32 = 3;
+/// The number of the server of a store that has just one.
+const ONLY_SERVER: u64 = 0;
 
 pub(crate) struct Calls {
     pub(crate) store: Arc<dyn Store>,
     pub(crate) namespace: Namespace,
+    pub(crate) health: Arc<Health>,
     pub(crate) client: Arc<Client>,
     pub(crate) timeout: Duration,
-    /// Whether the store times its own calls, keeps each node's health and pipelines.
+    /// Whether the store times its requests to each server, and pipelines them.
     pub(crate) has_nodes: bool,
-    answers: AtomicU64,
-    failures_in_a_row: AtomicU32,
-    last_failure: Mutex<Option<StoreError>>,
+    caller: Caller,
 }
 
 impl Calls {
-    pub(crate) fn new(store: Arc<dyn Store>, name: String, timeout: Duration) -> Self {
+    pub(crate) fn new(store: Arc<dyn Store>, name: &str, timeout: Duration) -> Self {
+        let health = Health::new(timeout);
+        let calls = Self::by(health.caller(), store, name, health, timeout);
+        calls.client.attach(&calls.namespace);
+        calls
+    }
+
+    /// The same store for probes, which reach the servers that are down.
+    pub(crate) fn for_probes(&self) -> Self {
+        let (store, health) = (Arc::clone(&self.store), Arc::clone(&self.health));
+        Self::by(health.prober(), store, self.namespace.name(), health, self.timeout)
+    }
+
+    fn by(
+        caller: Caller,
+        store: Arc<dyn Store>,
+        name: &str,
+        health: Arc<Health>,
+        timeout: Duration,
+    ) -> Self {
         let namespace = Namespace::new(name);
         let has_nodes = store.server_of(&namespace, Part::Name).is_some();
-        let client =
-            Arc::new(Client { timeout: has_nodes.then_some(timeout), ..Client::default() });
-        client.attach(&namespace);
-        Self {
-            store,
-            namespace,
-            client,
-            timeout,
-            has_nodes,
-            answers: AtomicU64::new(0),
-            failures_in_a_row: AtomicU32::new(0),
-            last_failure: Mutex::new(None),
+        if has_nodes {
+            caller.clone().attach(&namespace);
         }
+        Self { store, namespace, health, client: Arc::default(), timeout, has_nodes, caller }
     }
 
     /// How many writes to have on their way at once, so that a burst does not time itself out.
@@ -53,100 +60,63 @@ impl Calls {
         if self.has_nodes { 256 } else { 64 }
     }
 
-    /// While the breaker is open, only the background task tries the store, so no caller pays for
-    /// finding out whether it is back.
-    fn is_open(&self) -> bool {
-        self.failures_in_a_row.load(SeqCst) >= FAILURES_THAT_OPEN
+    pub(crate) fn server_of(&self, part: Part<'_>) -> u64 {
+        self.store.server_of(&self.namespace, part).unwrap_or(ONLY_SERVER)
     }
 
-    pub(crate) fn is_up(&self) -> bool {
-        !self.is_open() && self.client.health.is_up()
+    fn is_down(&self, part: Part<'_>) -> bool {
+        !self.health.is_well() && self.health.down(self.server_of(part)).is_some()
     }
 
     pub(crate) fn is_down_for(&self, key: &[u8]) -> bool {
-        let is_down = |key| self.outage_at(key).is_some();
-        !self.is_up() && (self.is_open() || is_down(None) || is_down(Some(key)))
+        self.is_down(Part::Name) || self.is_down(Part::Key(key))
     }
 
-    /// The node of `key`, if it is down and the store as a whole is not.
+    /// The server of `key`, if it is down and the store as a whole is not.
     pub(crate) fn dead_node_of(&self, key: &[u8]) -> Option<u64> {
-        let is_dead = self.outage_at(Some(key)).is_some() && self.outage_at(None).is_none();
-        self.store.server_of(&self.namespace, Part::Key(key)).filter(|_| is_dead)
-    }
-
-    pub(crate) fn availability(&self) -> (Availability, Option<StoreError>) {
-        if self.is_open() {
-            let cause = self.last_failure.lock().unwrap_or_else(PoisonError::into_inner).clone();
-            return (Availability::Down, cause);
-        }
-        match (self.outage_at(None), self.client.health.outage_among(|_| true)) {
-            (Some(cause), _) => (Availability::Down, Some(cause)),
-            (None, Some(cause)) => (Availability::PartlyDown, Some(cause)),
-            (None, None) => (Availability::Up, None),
-        }
-    }
-
-    /// Why the node of `key`, or with `None` that of the generation, is down.
-    fn outage_at(&self, key: Option<&[u8]>) -> Option<StoreError> {
-        self.client
-            .health
-            .outage_of(self.store.server_of(&self.namespace, key.map_or(Part::Name, Part::Key))?)
+        let key = Part::Key(key);
+        (self.is_down(key) && !self.is_down(Part::Name)).then(|| self.server_of(key))
     }
 
     pub(crate) async fn call<T>(
         &self,
+        access: Access,
         call: impl Future<Output = Result<T, StoreError>>,
     ) -> Result<T, StoreError> {
-        if self.is_open() {
-            let cause = "it failed three times in a row, and is being tried in the background";
-            return Err(StoreError::new(StoreErrorKind::Unavailable, cause));
-        }
-        self.attempt(call).await.inspect_err(|error| {
-            if !self.has_nodes && !is_refusal(error) {
-                *self.last_failure.lock().unwrap_or_else(PoisonError::into_inner) =
-                    Some(error.clone());
-                _ = self.failures_in_a_row.fetch_update(SeqCst, SeqCst, |n| n.checked_add(1));
-            }
-        })
+        self.timed(Some(access), call).await
     }
 
-    /// Calls whatever the breaker says. An answer closes it, and failure does not count, so that
-    /// retries aimed at one dead server do not shut callers out of the others.
-    pub(crate) async fn attempt<T>(
+    /// For a call that has failed before. It may be aimed at a dead server that the store does not
+    /// tell of, so another failure must not shut callers out of the rest.
+    pub(crate) async fn retry<T>(
         &self,
         call: impl Future<Output = Result<T, StoreError>>,
     ) -> Result<T, StoreError> {
-        let panicked = |_| Err(StoreError::new(StoreErrorKind::Unavailable, "its code panicked"));
-        let call =
-            AssertUnwindSafe(call).catch_unwind().map(|ended| ended.unwrap_or_else(panicked));
+        self.timed(None, call).await
+    }
+
+    async fn timed<T>(
+        &self,
+        failure_tells_of: Option<Access>,
+        call: impl Future<Output = Result<T, StoreError>>,
+    ) -> Result<T, StoreError> {
         if self.has_nodes {
-            return call.await;
+            return unless_it_panics(call).await;
         }
-        let result = unless_silent(self.timeout, sleep, || self.answers.load(SeqCst), call).await?;
-        if result.as_ref().err().is_none_or(is_refusal) {
-            self.answers.fetch_add(1, SeqCst);
-            self.failures_in_a_row.store(0, SeqCst);
+        let request = self.caller.request(ONLY_SERVER)?;
+        let result = unless_it_panics(request.unless_silent(|| None, call)).await;
+        match (&result, failure_tells_of) {
+            (Ok(_), _) => request.answered(),
+            (Err(error), Some(access)) => request.failed(error, access),
+            (Err(_), None) => {}
         }
         result
     }
-
-    /// Tries whatever is down.
-    pub(crate) async fn probe(&self) {
-        if self.has_nodes {
-            self.store.__probe(&self.namespace).await;
-        } else if self.is_open() {
-            self.read_nothing().await;
-        }
-    }
-
-    /// Reads a name that no key is encoded as, and another each time, to try each server in turn.
-    pub(crate) async fn read_nothing(&self) {
-        let name = format!("?{}", larder_random::token().get() as u16);
-        let reads = [Read::new(name.as_bytes(), Claim::Never)];
-        let _ = self.attempt(self.store.get(&self.namespace, &reads, self.timeout)).await;
-    }
 }
 
-fn is_refusal(error: &StoreError) -> bool {
-    matches!(error.kind(), StoreErrorKind::Rejected | StoreErrorKind::TooLarge)
+fn unless_it_panics<T>(
+    call: impl Future<Output = Result<T, StoreError>>,
+) -> impl Future<Output = Result<T, StoreError>> {
+    let panicked = |_| Err(StoreError::new(StoreErrorKind::Unavailable, "its code panicked"));
+    AssertUnwindSafe(call).catch_unwind().map(move |ended| ended.unwrap_or_else(panicked))
 }

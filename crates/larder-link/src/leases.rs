@@ -1,12 +1,14 @@
 //! The leases that this cache holds.
 
+use std::fmt;
 use std::mem;
 use std::pin::pin;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use larder_store::{Lease, Put, PutOutcome, Record, StoreError};
+use larder_health::Access;
+use larder_store::{Claim, Lease, Put, PutOutcome, Read, Record, StoreError};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::Instant;
 
@@ -108,10 +110,12 @@ impl Leases {
         while running.is_some() {
             sleep(FOLLOW_STEP).await;
             let is_needed = || self.held.load(SeqCst) > 0;
-            if is_needed() && !self.has_read.fetch_not(SeqCst) && (calls.has_nodes || calls.is_up())
-            {
-                calls.read_nothing().await;
-                self.recovery.review();
+            if is_needed() && !self.has_read.fetch_not(SeqCst) {
+                // Every read looks at the log. No key has such a name, and each is on another server.
+                let name = format!("?{}", larder_random::token().get() as u16);
+                let reads = [Read::new(name.as_bytes(), Claim::Never)];
+                let read = calls.store.get(&calls.namespace, &reads, Duration::ZERO);
+                let _ = self.recovery.call(Access::Read, read).await;
             }
             drop(running);
             running = is_needed().then(|| self.recovery.tasks.begin(Job::FollowTags)).flatten();
@@ -135,12 +139,14 @@ impl Leases {
 
     async fn release(&self, key: &[u8], lease: &Lease) -> Result<(), StoreError> {
         let Calls { store, namespace, client, .. } = &self.recovery.calls;
-        self.recovery.call(store.release(namespace, key, lease)).await.inspect_err(|error| {
-            if error.is_outage() {
-                client.abandoned.add(key, lease);
-                self.recovery.start();
-            }
-        })
+        self.recovery.call(Access::Write, store.release(namespace, key, lease)).await.inspect_err(
+            |error| {
+                if error.is_outage() {
+                    client.abandoned.add(key, lease);
+                    self.recovery.start();
+                }
+            },
+        )
     }
 }
 
@@ -171,7 +177,8 @@ impl HeldLease {
         }
         let Calls { store, namespace, .. } = &recovery.calls;
         let right = if is_refresh { Put::Refresh(lease) } else { Put::Load(lease) };
-        let outcome = recovery.call(store.put(namespace, &self.key, record, right)).await;
+        let outcome =
+            recovery.call(Access::Write, store.put(namespace, &self.key, record, right)).await;
         if outcome.as_ref().err().is_none_or(StoreError::took_effect) {
             self.lease = None;
         }
@@ -190,7 +197,10 @@ impl HeldLease {
         let _turn = if self.turn.is_none() { Some(leases.turn().await) } else { None };
         let (since, ttl) = (Instant::now(), leases.ttl_with(leases.queue_time()));
         let Calls { store, namespace, .. } = &leases.recovery.calls;
-        let is_held = leases.recovery.call(store.renew(namespace, &self.key, lease, ttl)).await?;
+        let is_held = leases
+            .recovery
+            .call(Access::Write, store.renew(namespace, &self.key, lease, ttl))
+            .await?;
         *self.terms.lock().unwrap_or_else(PoisonError::into_inner) = Terms { since, ttl, ..terms };
         Ok(is_held)
     }
@@ -229,5 +239,11 @@ impl Drop for HeldLease {
     fn drop(&mut self) {
         self.leases.held.fetch_sub(1, SeqCst);
         self.give_back();
+    }
+}
+
+impl fmt::Debug for HeldLease {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("HeldLease").finish_non_exhaustive()
     }
 }

@@ -1,44 +1,56 @@
+use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
 use larder_clock::Timeline;
-use larder_store::{Events, Part, Read, Store, StoreError};
+use larder_health::{Servers, Status};
+use larder_store::{Part, Read, Store, StoreError};
 use tokio::sync::Semaphore;
 
 use crate::calls::Calls;
-use crate::health::Health;
 use crate::leases::Leases;
+use crate::observer::Observer;
 use crate::pending::Invalidation;
 use crate::queue::ReadQueue;
-use crate::reads::Found;
-use crate::reads::Reader;
-use crate::recovery::Observer;
+use crate::reads::{Found, Reader};
 use crate::recovery::Recovery;
+use crate::watch::Watch;
 use crate::writes::StoreWrite;
 
+/// What a [`Link`] needs of its cache's settings.
+#[derive(Debug)]
 pub struct LinkSettings {
+    /// The cache's name in the store.
     pub name: String,
+    /// How long a server may be silent.
     pub store_timeout: Duration,
+    /// How long a lease lasts unless it is renewed.
     pub lease_ttl: Duration,
+    /// Unless it is zero, outages are looked for even while no call is made.
+    pub trust_in_outage: Duration,
     /// The clock of [`Found::sent`].
     pub timeline: Timeline,
 }
 
+/// One cache's way to its store.
 pub struct Link {
     recovery: Arc<Recovery>,
     reads: Arc<ReadQueue>,
+    watch: Arc<Watch>,
     write_turns: Arc<Semaphore>,
 }
 
 impl Link {
     /// Needs no runtime, and starts no task.
-    pub fn new(store: Arc<dyn Store>, settings: LinkSettings) -> Arc<Self> {
-        let calls = Calls::new(store, settings.name, settings.store_timeout);
+    pub fn new(store: Arc<dyn Store>, settings: LinkSettings) -> Self {
+        let LinkSettings { name, store_timeout, lease_ttl, trust_in_outage, timeline } = settings;
+        let calls = Calls::new(store, &name, store_timeout);
         let write_turns = Arc::new(Semaphore::new(calls.most_writes()));
         let recovery = Arc::new(Recovery::new(calls));
-        let leases = Arc::new(Leases::new(Arc::clone(&recovery), settings.lease_ttl));
-        let reads = Arc::new(ReadQueue::new(Reader::new(leases, settings.timeline)));
-        Arc::new(Self { recovery, reads, write_turns })
+        let watch = Arc::new(Watch::new(Arc::clone(&recovery), timeline.clone(), trust_in_outage));
+        let leases = Arc::new(Leases::new(Arc::clone(&recovery), lease_ttl));
+        let reads = Arc::new(ReadQueue::new(Reader::new(leases, timeline)));
+        Self { recovery, reads, watch, write_turns }
     }
 
     /// Sets who hears of what happens in the background. Only the first call counts.
@@ -46,8 +58,16 @@ impl Link {
         self.recovery.observe(Box::new(observer));
     }
 
-    /// Reads each key, once it is its turn. A key fails if its server does, or if the store may
-    /// still have a value for it that this process has invalidated.
+    /// Starts the tasks that follow the store, if there is a runtime and they are not running. The
+    /// runtime that had them may be gone, and in an outage a cache may make no other call.
+    pub fn keep_running(&self) {
+        self.watch.keep_running();
+        if !self.recovery.calls.health.is_well() {
+            self.recovery.start();
+        }
+    }
+
+    /// Reads each key, once it is its turn. A key fails if a server that it needs does.
     ///
     /// The wait for a turn has no bound of its own. The future may be dropped at any time.
     pub async fn get(&self, reads: &[Read<'_>]) -> Vec<Result<Found, StoreError>> {
@@ -65,37 +85,20 @@ impl Link {
         self.recovery.owe(invalidation);
     }
 
-    pub fn health(&self) -> Health {
-        self.recovery.health()
+    /// How the store is now.
+    pub fn status(&self) -> Status {
+        self.recovery.status()
     }
 
-    /// A node that is down, and that a value with these tags cannot be stored without. Its number
-    /// is cut short, to fit in a copy.
-    pub fn dead_node_of_tags(&self, tags: &[String]) -> Option<u16> {
-        let Calls { store, namespace, client, .. } = &self.recovery.calls;
-        let mut nodes = tags.iter().filter_map(|tag| store.server_of(namespace, Part::Tag(tag)));
-        nodes.find(|node| client.health.outage_of(*node).is_some()).map(|node| node as u16)
+    /// The server that holds `part`, to compare with an [`Outage`](larder_health::Outage).
+    pub fn servers_of(&self, part: Part<'_>) -> Servers {
+        let calls = &self.recovery.calls;
+        if calls.has_nodes { calls.health.set_of(calls.server_of(part)) } else { Servers::ALL }
     }
 
-    /// Why the node with this short number is down, if it is.
-    pub fn outage_of(&self, node: u16) -> Option<StoreError> {
-        self.recovery.calls.client.health.outage_among(|number| number as u16 == node)
-    }
-
-    /// For a caller that makes no call while the store is down: the runtime that was probing it may
-    /// be gone.
-    pub fn keep_probing(&self) {
-        self.recovery.start();
-    }
-
-    /// The other processes' writes, or `None` if the store does not broadcast.
-    pub fn subscribe(&self) -> Option<Events> {
-        self.recovery.calls.store.subscribe(&self.recovery.calls.namespace)
-    }
-
-    /// Why the subscription is down, if the store has said. Ask on each gap.
-    pub fn gap_cause(&self) -> Option<StoreError> {
-        self.recovery.calls.namespace.gap_cause()
+    /// Whether the store tells of other processes' writes.
+    pub fn has_broadcasts(&self) -> bool {
+        self.watch.has_broadcasts
     }
 
     /// An error to report, of which no call has failed.
@@ -103,6 +106,7 @@ impl Link {
         self.recovery.calls.client.notices.take()
     }
 
+    /// How long a server may be silent.
     pub fn store_timeout(&self) -> Duration {
         self.recovery.calls.timeout
     }
@@ -110,5 +114,11 @@ impl Link {
     /// Ends the background tasks. Calls that have begun go on, and leases are still given back.
     pub fn close(&self) {
         self.recovery.tasks.close();
+    }
+}
+
+impl fmt::Debug for Link {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Link").finish_non_exhaustive()
     }
 }

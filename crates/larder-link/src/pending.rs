@@ -10,10 +10,14 @@ use crate::overflow::Overflow;
 /// With more than this, the whole name is cleared instead.
 const MOST: usize = 10_000;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// What a write does away with.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Invalidation {
+    /// The entry under this name.
     Key(Vec<u8>),
+    /// The entries with this tag.
     Tag(String),
+    /// Every entry.
     Clear,
 }
 
@@ -32,6 +36,8 @@ struct Owed {
     tags: Arc<HashMap<String, u64>>,
     clear: Option<u64>,
     overflow: Option<Overflow>,
+    /// Whether the clear is one that nobody asked for.
+    has_overflowed: bool,
 }
 
 /// The tags that were owed at some moment.
@@ -60,7 +66,8 @@ impl Pending {
             (Invalidation::Key(key), Some(node)) => {
                 owed.overflow.get_or_insert_default().add(key, node);
             }
-            _ => owed.replace_with_clear(),
+            (Invalidation::Clear, _) => owed.replace_with_clear(false),
+            _ => owed.replace_with_clear(true),
         }
         self.has_any.store(true, SeqCst);
     }
@@ -69,8 +76,13 @@ impl Pending {
         let mut owed = self.owed();
         if owed.overflow.as_ref().is_some_and(|overflow| overflow.is_clear_due(is_down_for)) {
             owed.latest += 1;
-            owed.replace_with_clear();
+            owed.replace_with_clear(true);
         }
+    }
+
+    /// Whether the clear that is owed stands for too many other writes. Says so once.
+    pub(crate) fn take_overflow(&self) -> bool {
+        std::mem::take(&mut self.owed().has_overflowed)
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -130,8 +142,13 @@ impl Pending {
 }
 
 impl Owed {
-    fn replace_with_clear(&mut self) {
-        *self = Self { latest: self.latest, clear: Some(self.latest), ..Self::default() };
+    fn replace_with_clear(&mut self, has_overflowed: bool) {
+        *self = Self {
+            latest: self.latest,
+            clear: Some(self.latest),
+            has_overflowed,
+            ..Self::default()
+        };
     }
 
     fn number_of(&self, invalidation: &Invalidation) -> Option<u64> {

@@ -5,6 +5,7 @@ use std::thread;
 
 use futures_util::future::BoxFuture;
 use larder_clock::{Tick, Timeline};
+use larder_health::Access;
 use larder_store::{Claim, Entry, Read, Reply, StoreError, StoreErrorKind};
 use tokio::time::Instant;
 
@@ -14,9 +15,12 @@ use crate::leases::{HeldLease, Leases};
 use crate::runtime::timeout;
 
 /// The store's answer for one key.
+#[derive(Debug)]
 pub struct Found {
+    /// The key's entry, if it has one that this process has not invalidated.
     pub entry: Option<Entry>,
-    pub lease: Option<HeldLease>,
+    /// The lease if this read took it, or why none is to be had from the store for now.
+    pub lease: Result<Option<HeldLease>, StoreError>,
     /// When the read left the queue. The answer is no older.
     pub sent: Tick,
 }
@@ -51,26 +55,51 @@ impl Reader {
     pub(crate) async fn read(&self, keys: Vec<Key>) -> Results {
         let pending = &self.leases.recovery.pending;
         if pending.is_empty() {
-            return self.send(keys).await;
+            return self.claim_or_read(keys).await;
         }
+        let now = self.timeline.now();
         let are_owed: Vec<_> = keys.iter().map(|(key, _)| pending.covers(key)).collect();
         let others = keys.into_iter().zip(&are_owed).filter(|(_, is_owed)| !**is_owed);
         let others: Vec<_> = others.map(|(key, _)| key).collect();
-        let mut results = self.send(others).await.into_iter();
+        let mut results = self.claim_or_read(others).await.into_iter();
         self.leases.recovery.start();
-        let result = |is_owed| if is_owed { Some(Err(owed())) } else { results.next() };
+        let result = |is_owed| if is_owed { Some(Ok(Found::owed(now))) } else { results.next() };
         are_owed.into_iter().filter_map(result).collect()
     }
 
-    async fn send(&self, keys: Vec<Key>) -> Results {
+    /// A store that refuses a claim may still say what it has.
+    async fn claim_or_read(&self, keys: Vec<Key>) -> Results {
+        let keys = Arc::<[Key]>::from(keys);
+        let mut results = self.send(Arc::clone(&keys)).await;
+        let is_refused = |result: &Result<_, StoreError>| {
+            result.as_ref().is_err_and(|error| error.kind() == StoreErrorKind::Rejected)
+        };
+        let refused = keys.iter().zip(&mut results);
+        let refused: Vec<_> =
+            refused.filter(|((_, claim), it)| *claim != Claim::Never && is_refused(it)).collect();
+        if !refused.is_empty() {
+            let reads = refused.iter().map(|((key, _), _)| (key.clone(), Claim::Never)).collect();
+            let again = Box::pin(self.send(reads)).await;
+            for ((_, result), found) in refused.into_iter().zip(again) {
+                if let (Err(refusal), Ok(found)) = (&*result, found) {
+                    *result = Ok(Found { lease: Err(refusal.clone()), ..found });
+                }
+            }
+        }
+        results
+    }
+
+    async fn send(&self, keys: Arc<[Key]>) -> Results {
         let (leases, count, began) = (&self.leases, keys.len(), Instant::now());
         if count == 0 {
             return Vec::new();
         }
         let Calls { has_nodes, timeout, .. } = *self.calls();
-        let may_linger = !has_nodes && keys.iter().any(|(_, claim)| *claim != Claim::Never);
+        let claims = keys.iter().any(|(_, claim)| *claim != Claim::Never);
+        let (access, may_linger) =
+            (if claims { Access::Write } else { Access::Read }, claims && !has_nodes);
         let call = Box::pin(get(Arc::clone(leases), keys, self.timeline.now()));
-        let results = leases.recovery.call(async {
+        let results = leases.recovery.call(access, async {
             if may_linger {
                 Lingering { leases, call: Some(call) }.wait().await
             } else {
@@ -82,7 +111,7 @@ impl Reader {
         if results.is_ok() || was_slow {
             let found = || results.iter().flatten().flatten();
             let bytes = found().filter_map(|it| Some(it.entry.as_ref()?.data.len())).sum();
-            let leases = found().filter(|it| it.lease.is_some()).count();
+            let leases = found().filter(|it| it.has_lease()).count();
             self.batch_size.learn(Batch { keys: count, bytes, leases, was_slow });
         }
         results.unwrap_or_else(|error| (0..count).map(|_| Err(error.clone())).collect())
@@ -90,7 +119,7 @@ impl Reader {
 }
 
 /// Fails as a whole only if every key does, and in the same way.
-async fn get(leases: Arc<Leases>, keys: Vec<Key>, sent: Tick) -> Result<Results, StoreError> {
+async fn get(leases: Arc<Leases>, keys: Arc<[Key]>, sent: Tick) -> Result<Results, StoreError> {
     let Calls { store, namespace, has_nodes, .. } = &leases.recovery.calls;
     let (terms, owed_tags) = (leases.terms(), leases.recovery.pending.tags());
     let reads: Vec<_> = keys.iter().map(|(key, claim)| Read::new(key, *claim)).collect();
@@ -103,13 +132,13 @@ async fn get(leases: Arc<Leases>, keys: Vec<Key>, sent: Tick) -> Result<Results,
     {
         return Err(first.clone());
     }
-    let results = keys.into_iter().zip(replies).map(|((key, _), reply)| {
+    let results = keys.iter().zip(replies).map(|((key, _), reply)| {
         let Reply { entry, lease, .. } = reply?;
-        let lease = lease.map(|lease| leases.hold(key, lease, terms));
+        let lease = lease.map(|lease| leases.hold(key.clone(), lease, terms));
         if entry.as_ref().is_some_and(|entry| owed_tags.latest_of(&entry.tags) > 0) {
-            return Err(owed());
+            return Ok(Found::owed(sent));
         }
-        Ok(Found { entry, lease, sent })
+        Ok(Found { entry, lease: Ok(lease), sent })
     });
     let results: Results = results.collect();
     if has_leases(&results) {
@@ -119,11 +148,19 @@ async fn get(leases: Arc<Leases>, keys: Vec<Key>, sent: Tick) -> Result<Results,
 }
 
 pub(crate) fn has_leases(results: &Results) -> bool {
-    results.iter().flatten().any(|found| found.lease.is_some())
+    results.iter().flatten().any(Found::has_lease)
 }
 
-fn owed() -> StoreError {
-    StoreError::new(StoreErrorKind::Unavailable, "an earlier write has yet to reach it")
+impl Found {
+    /// Whatever the store has for the key is known to be out of date.
+    fn owed(sent: Tick) -> Self {
+        let cause = "an earlier write has yet to reach it";
+        Self { entry: None, lease: Err(StoreError::new(StoreErrorKind::Unavailable, cause)), sent }
+    }
+
+    fn has_lease(&self) -> bool {
+        matches!(self.lease, Ok(Some(_)))
+    }
 }
 
 impl Lingering<'_> {

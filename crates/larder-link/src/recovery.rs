@@ -6,40 +6,28 @@ use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use larder_health::{Access, Outage, Status, StoreState};
 use larder_lock::{KeyGuard, KeyedLock};
-use larder_store::StoreError;
+use larder_store::{Part, StoreError, StoreErrorKind};
 
 use crate::calls::Calls;
-use crate::health::{Availability, Health};
+use crate::observer::Observer;
 use crate::pending::{Invalidation, Pending};
+use crate::probes::Probes;
 use crate::runtime::{sleep, timeout};
 use crate::tasks::{Job, Running, Tasks};
 
-const RETRY_EVERY: Duration = Duration::from_millis(500);
-/// A node is down while others work, so there is more to gain from finding it back.
-const RETRY_NODES_EVERY: Duration = Duration::from_millis(250);
-
-/// Hears what the link does on its own. It must not call the store, or keep the cache alive.
-pub trait Observer: Send + Sync + 'static {
-    /// A retry has taken effect. A tag or a clear has then also removed what this process stored
-    /// since it first failed, which must not live on here alone.
-    fn retried(&self, invalidation: &Invalidation);
-
-    /// The availability has changed, or whether writes are owed. Calls come one at a time, in order.
-    fn health_changed(&self, health: &Health);
-
-    /// A retry took effect but for its broadcast, and no caller is there to be told.
-    fn broadcast_refused(&self, error: StoreError);
-}
+const RETRY_EVERY: Duration = Duration::from_millis(250);
 
 pub(crate) struct Recovery {
     pub(crate) calls: Calls,
+    pub(crate) probes: Probes,
     pub(crate) pending: Pending,
     pub(crate) tasks: Tasks,
     key_turns: KeyedLock<Vec<u8>>,
     observer: OnceLock<Box<dyn Observer>>,
-    reported: Mutex<(Availability, bool)>,
-    /// Whether the last report was of trouble.
+    reported: Mutex<(StoreState, Outage)>,
+    /// Whether the last report was of trouble that a call can end.
     is_troubled: AtomicBool,
 }
 
@@ -55,12 +43,13 @@ impl Drop for AfterCall<'_> {
 impl Recovery {
     pub(crate) fn new(calls: Calls) -> Self {
         Self {
+            probes: Probes::new(&calls),
             calls,
             pending: Pending::default(),
             tasks: Tasks::default(),
             key_turns: KeyedLock::new(),
             observer: OnceLock::new(),
-            reported: Mutex::default(),
+            reported: Mutex::new((StoreState::InUse, Outage::default())),
             is_troubled: AtomicBool::new(false),
         }
     }
@@ -69,18 +58,24 @@ impl Recovery {
         let _ = self.observer.set(observer);
     }
 
-    pub(crate) fn health(&self) -> Health {
-        let (availability, cause) = self.calls.availability();
-        Health { availability, cause, writes_owed: !self.pending.is_empty() }
+    pub(crate) fn tell(&self, tell: impl FnOnce(&dyn Observer)) {
+        if let Some(observer) = self.observer.get() {
+            tell(&**observer);
+        }
+    }
+
+    pub(crate) fn status(&self) -> Status {
+        self.calls.health.status(self.calls.server_of(Part::Name), !self.pending.is_empty())
     }
 
     /// Makes one call to the store.
     pub(crate) async fn call<T>(
         self: &Arc<Self>,
+        access: Access,
         call: impl Future<Output = Result<T, StoreError>>,
     ) -> Result<T, StoreError> {
         let _after = AfterCall(self);
-        self.calls.call(call).await
+        self.calls.call(access, call).await
     }
 
     pub(crate) fn owe(self: &Arc<Self>, invalidation: Invalidation) {
@@ -107,7 +102,7 @@ impl Recovery {
         }
     }
 
-    /// Reports any change of health, and starts the task if there is work for it.
+    /// Reports any change of status, and starts the task if there is work for it.
     pub(crate) fn review(self: &Arc<Self>) {
         if self.has_work() || self.is_troubled.load(SeqCst) {
             self.report();
@@ -124,28 +119,28 @@ impl Recovery {
     }
 
     fn has_work(&self) -> bool {
-        !self.calls.is_up() || !self.pending.is_empty() || !self.calls.client.abandoned.is_empty()
+        !self.calls.health.is_well()
+            || !self.pending.is_empty()
+            || !self.calls.client.abandoned.is_empty()
     }
 
-    fn report(&self) {
+    pub(crate) fn report(&self) {
         let mut reported = self.reported.lock().unwrap_or_else(PoisonError::into_inner);
-        let health = self.health();
-        let state = (health.availability, health.writes_owed);
-        if std::mem::replace(&mut *reported, state) != state {
-            self.is_troubled.store(state != (Availability::Up, false), SeqCst);
-            self.observer.get().inspect(|observer| observer.health_changed(&health));
+        let status = self.status();
+        let now = (status.state, status.outage);
+        if std::mem::replace(&mut *reported, now) != now {
+            let is_calm = matches!(status.state, StoreState::InUse | StoreState::Unheard);
+            self.is_troubled.store(!is_calm, SeqCst);
+            self.tell(|observer| observer.status_changed(&status));
         }
     }
 
     async fn run(self: Arc<Self>, running: Running) {
-        let has_nodes = self.calls.has_nodes;
-        if has_nodes {
-            // Sent now, these are answered at the moment when a stalled server goes on.
-            self.probe_and_give_back().await;
-        }
+        // Sent now, these are answered at the moment when a stalled server goes on.
+        self.probe_and_give_back().await;
         let mut running = Some(running);
         while running.is_some() {
-            sleep(if has_nodes { RETRY_NODES_EVERY } else { RETRY_EVERY }).await;
+            sleep(RETRY_EVERY).await;
             self.probe_and_give_back().await;
             self.retry_all().await;
             self.report();
@@ -157,13 +152,13 @@ impl Recovery {
 
     async fn probe_and_give_back(&self) {
         let Calls { store, namespace, client, has_nodes, .. } = &self.calls;
-        self.calls.probe().await;
+        self.probes.try_the_troubled().await;
         self.report();
         let mut leases = client.abandoned.list();
         leases.retain(|(key, _)| !self.calls.is_down_for(key));
         for window in leases.chunks(self.calls.most_writes()) {
             let releases = window.iter().map(|(key, lease)| async move {
-                let released = self.calls.attempt(store.release(namespace, key, lease)).await;
+                let released = self.calls.retry(store.release(namespace, key, lease)).await;
                 let is_answered = !released.is_err_and(|error| error.is_outage());
                 is_answered.then(|| client.abandoned.released(lease)).is_some()
             });
@@ -194,13 +189,20 @@ impl Recovery {
         // The write that has the turn may be in a runtime that has gone idle.
         let _turn = timeout(self.calls.timeout, self.key_turn(invalidation)).await?;
         let number = self.pending.number_of(invalidation)?;
-        let refusal = match self.calls.attempt(self.send(invalidation)).await {
+        let refusal = match self.calls.retry(self.send(invalidation)).await {
             Err(error) if !error.took_effect() => return Some(error),
             sent => sent.err(),
         };
-        if let Some(observer) = self.observer.get() {
-            observer.retried(invalidation);
-            refusal.into_iter().for_each(|error| observer.broadcast_refused(error));
+        // A tag or a clear has also removed what this process stored since it first failed, which
+        // must not live on here alone.
+        if !matches!(invalidation, Invalidation::Key(_)) {
+            self.tell(|observer| observer.outdated(invalidation));
+        }
+        refusal.into_iter().for_each(|error| self.tell(|observer| observer.failed(error)));
+        if *invalidation == Invalidation::Clear && self.pending.take_overflow() {
+            let cause = "so many writes were owed that the whole name was cleared in their place";
+            tracing::warn!(cache = self.calls.namespace.name(), "{cause}");
+            self.calls.client.notices.post(StoreError::new(StoreErrorKind::Unavailable, cause));
         }
         self.pending.settle(invalidation, number);
         None

@@ -52,8 +52,7 @@ impl Tasks {
     /// `None` if this runtime is doing the job already, or cannot.
     pub(crate) fn begin(&self, job: Job) -> Option<Running> {
         let (entry, mut running) = ((job, current_runtime()), self.running());
-        let may =
-            !running.contains(&entry) && runtime::is_available() && !self.0.closed.initialized();
+        let may = !running.contains(&entry) && runtime::is_available() && !self.is_closed();
         may.then(|| {
             running.push(entry);
             Running(self.clone(), entry)
@@ -62,6 +61,10 @@ impl Tasks {
 
     pub(crate) fn close(&self) {
         let _ = self.0.closed.set(());
+    }
+
+    pub(crate) fn is_closed(&self) -> bool {
+        self.0.closed.initialized()
     }
 
     fn running(&self) -> MutexGuard<'_, Vec<(Job, RuntimeId)>> {

@@ -1,5 +1,7 @@
+use std::fmt;
 use std::sync::Arc;
 
+use larder_health::Access;
 use larder_lock::KeyGuard;
 use larder_store::{Put, PutOutcome, Record, StoreError, Version};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -44,7 +46,8 @@ impl StoreWrite {
     /// Deletes the key, invalidates the tag, or clears.
     pub async fn invalidate(&mut self) -> Result<(), StoreError> {
         let earlier = self.begin().await;
-        let result = self.recovery.call(self.recovery.send(&self.invalidation)).await;
+        let result =
+            self.recovery.call(Access::Write, self.recovery.send(&self.invalidation)).await;
         self.end(result, earlier)
     }
 
@@ -52,8 +55,10 @@ impl StoreWrite {
     pub async fn insert(&mut self, record: &Record) -> Result<PutOutcome, StoreError> {
         let earlier = self.begin().await;
         let Calls { store, namespace, .. } = &self.recovery.calls;
-        let result =
-            self.recovery.call(store.put(namespace, self.key(), record, Put::Insert)).await;
+        let result = self
+            .recovery
+            .call(Access::Write, store.put(namespace, self.key(), record, Put::Insert))
+            .await;
         self.end(result, earlier)
     }
 
@@ -61,7 +66,8 @@ impl StoreWrite {
     pub async fn discard(&mut self, version: Version) -> Result<(), StoreError> {
         self.ready().await;
         let Calls { store, namespace, .. } = &self.recovery.calls;
-        let result = self.recovery.call(store.discard(namespace, self.key(), version)).await;
+        let result =
+            self.recovery.call(Access::Write, store.discard(namespace, self.key(), version)).await;
         // Another version may be left, so it settles nothing.
         self.end(result, 0)
     }
@@ -101,5 +107,11 @@ impl StoreWrite {
 impl Drop for StoreWrite {
     fn drop(&mut self) {
         self.give_up();
+    }
+}
+
+impl fmt::Debug for StoreWrite {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("StoreWrite").finish_non_exhaustive()
     }
 }

@@ -135,10 +135,6 @@ pub trait Store: Send + Sync + 'static {
         let _ = (namespace, part);
         None
     }
-
-    /// Tries each node that is down. Not public API.
-    #[doc(hidden)]
-    async fn __probe(&self, _: &Namespace) {}
 }
 
 /// A part of a namespace, for [`Store::server_of`].
@@ -231,9 +227,5 @@ impl Store for Arc<dyn Store> {
 
     fn server_of(&self, namespace: &Namespace, part: Part<'_>) -> Option<u64> {
         (**self).server_of(namespace, part)
-    }
-
-    async fn __probe(&self, namespace: &Namespace) {
-        (**self).__probe(namespace).await;
     }
 }

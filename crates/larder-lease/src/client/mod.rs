@@ -1,17 +1,14 @@
 //! What one cache remembers of its servers between calls.
 
 mod abandoned;
-mod health;
 mod notices;
 mod tag_log;
 
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
 
 use larder_store::Namespace;
 
 pub use self::abandoned::Abandoned;
-pub use self::health::Health;
 pub use self::notices::Notices;
 pub use self::tag_log::TagLog;
 
@@ -19,11 +16,6 @@ pub use self::tag_log::TagLog;
 /// that the cache's background tasks act on. Calls from outside a cache have none.
 #[derive(Debug, Default)]
 pub struct Client {
-    /// How long a node may stay silent. With `None`, the caller does the timing, and no node ever
-    /// counts as down.
-    pub timeout: Option<Duration>,
-    /// Which nodes are down.
-    pub health: Health,
     /// Leases that may be on a server, and that nobody will use.
     pub abandoned: Abandoned,
     /// The tag invalidations seen so far.

@@ -2,13 +2,13 @@
 
 use std::io::{Read as _, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::sync::Arc;
 use std::time::Duration;
 use std::{io, thread};
 
 use futures_util::FutureExt;
 use futures_util::future::join_all;
-use larder_lease::{Answer, Client, Op, Server};
+use larder_health::Health;
+use larder_lease::{Answer, Op, Server};
 use larder_redis::RedisStore;
 use larder_store::{Claim, Event, Namespace, Read, Store, StoreErrorKind};
 use larder_test_servers::{Cluster, Redis, RedisOptions};
@@ -32,9 +32,11 @@ fn is_subscribed_to(redis: &Redis) -> bool {
 async fn a_failed_node_costs_only_its_own_keys(fail: fn(&mut Redis), mend: fn(&mut Redis)) {
     let options = RedisOptions::new().line("cluster-require-full-coverage no");
     let mut cluster = Cluster::start_with(options);
-    let client = Arc::new(Client { timeout: Some(Duration::from_secs(1)), ..Client::default() });
+    let health = Health::new(Duration::from_secs(1));
     let name = Namespace::new("users");
-    client.attach(&name);
+    health.caller().attach(&name);
+    let probing = Namespace::new("users");
+    health.prober().attach(&probing);
     let cache = Cache { store: RedisStore::connect(cluster.url()).await.unwrap(), name };
     let keys: Vec<_> = (0..30).map(|key| key.to_string()).collect();
     join_all(keys.iter().map(|key| cache.insert(key, &[]))).await;
@@ -65,7 +67,7 @@ async fn a_failed_node_costs_only_its_own_keys(fail: fn(&mut Redis), mend: fn(&m
             assert_eq!(next_write(&mut events).await, Event::Key(key.clone().into()));
         }
     }
-    assert!(!client.health.is_up());
+    assert!(!health.is_well());
     RedisStore::connect(cluster.url()).await.expect("a new process can start");
     let after = connections(&cluster.nodes()[spared]);
     assert!(!before.is_empty() && before.iter().any(|id| after.contains(id)));
@@ -73,8 +75,10 @@ async fn a_failed_node_costs_only_its_own_keys(fail: fn(&mut Redis), mend: fn(&m
     mend(cluster.node_mut(failed));
     cluster.wait_until_ready();
     within_five_seconds(async || {
-        cache.store.__probe(&cache.name).await;
-        client.health.is_up()
+        let reads: Vec<_> =
+            keys.iter().map(|key| Read::new(key.as_bytes(), Claim::Never)).collect();
+        cache.store.get_each(&probing, &reads, MINUTE).await;
+        health.is_well()
     })
     .await;
     join_all(keys.iter().map(|key| cache.insert(key, &[]))).await;

@@ -2,12 +2,13 @@
 //! another process's broadcast finds it.
 
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use hashbrown::HashTable;
 use larder_clock::{AtomicTick, Tick};
+use larder_health::{Outage, Servers};
 use larder_store::Version;
 
 use crate::bounds::Key;
@@ -21,11 +22,24 @@ const PERIODS_REMEMBERED: usize = 64;
 /// The store's side of an entry.
 #[derive(Clone, Copy)]
 pub(crate) struct LocalCopy {
-    /// Or one of the marks that stand for no version.
+    /// Or `NO_VERSION`.
     version: u64,
     until: Tick,
     period: Period,
     name: NameHash,
+    /// Those that hold its key and its tags.
+    servers: Servers,
+}
+
+/// Where a key is in the store.
+#[derive(Clone, Copy)]
+pub(crate) struct Place {
+    pub(crate) name: NameHash,
+    pub(crate) servers: Servers,
+}
+
+impl Place {
+    pub(crate) const NOWHERE: Self = Self { name: NameHash::NONE, servers: Servers::NONE };
 }
 
 /// How long a copy may be used without asking the store.
@@ -72,27 +86,23 @@ impl NameHash {
 
 impl LocalCopy {
     const NO_VERSION: u64 = u64::MAX;
-    /// Plus a node's short number. A store's version that falls here by chance costs a load.
-    const AWAITS_NODE: u64 = 0xa3f1_5c07_e94b_0000;
 
     /// It has no version if the value is not the store's.
-    pub(crate) fn new(name: NameHash, version: Option<Version>, trust: Trust) -> Self {
+    pub(crate) fn new(
+        Place { name, servers }: Place,
+        version: Option<Version>,
+        trust: Trust,
+    ) -> Self {
         let version = version.map_or(Self::NO_VERSION, |version| version.0);
-        Self { version, until: trust.until, period: trust.period, name }
+        Self { version, until: trust.until, period: trust.period, name, servers }
     }
 
     pub(crate) fn version(&self) -> Option<Version> {
-        let is_a_mark = self.version == Self::NO_VERSION || self.awaited_node().is_some();
-        (!is_a_mark).then_some(Version(self.version))
+        (self.version != Self::NO_VERSION).then_some(Version(self.version))
     }
 
-    /// For a value that has no version because `node`, which holds one of its tags, is down.
-    pub(crate) fn awaiting(self, node: u16) -> Self {
-        Self { version: Self::AWAITS_NODE + u64::from(node), ..self }
-    }
-
-    pub(crate) fn awaited_node(&self) -> Option<u16> {
-        self.version.wrapping_sub(Self::AWAITS_NODE).try_into().ok()
+    pub(crate) fn needing(self, servers: Servers) -> Self {
+        Self { servers: self.servers | servers, ..self }
     }
 
     pub(crate) fn has_version_of(&self, other: &Self) -> bool {
@@ -119,7 +129,9 @@ impl LocalCopy {
 pub(crate) struct Copies<K> {
     period: AtomicU32,
     heard_until: AtomicTick,
-    store_is_down: AtomicBool,
+    /// The link's latest [`Outage`].
+    outage_of_reads: AtomicU64,
+    outage_of_writes: AtomicU64,
     trust_in_outage: Duration,
     /// When each of the last periods ended.
     ends: Mutex<VecDeque<(Period, Tick)>>,
@@ -139,7 +151,8 @@ impl<K> Copies<K> {
         Arc::new(Self {
             period: AtomicU32::new(0),
             heard_until: AtomicTick::new(Tick::PAST),
-            store_is_down: AtomicBool::new(false),
+            outage_of_reads: AtomicU64::new(0),
+            outage_of_writes: AtomicU64::new(0),
             trust_in_outage,
             ends: Mutex::default(),
             hasher: larder_random::RandomState::new(),
@@ -171,12 +184,17 @@ impl<K> Copies<K> {
         }
     }
 
-    pub(crate) fn set_store_is_down(&self, is_down: bool) {
-        self.store_is_down.store(is_down, SeqCst);
+    pub(crate) fn set_outage(&self, outage: Outage) {
+        self.outage_of_reads.store(outage.of_reads.0, SeqCst);
+        self.outage_of_writes.store(outage.of_writes.0, SeqCst);
     }
 
-    pub(crate) fn is_store_down(&self) -> bool {
-        self.store_is_down.load(SeqCst)
+    /// Whether the store is known to be unable to vouch for the copy. One with no version would
+    /// first have to be stored.
+    pub(crate) fn is_in_outage(&self, copy: &LocalCopy) -> bool {
+        let outage =
+            if copy.version().is_some() { &self.outage_of_reads } else { &self.outage_of_writes };
+        copy.servers.overlaps(Servers(outage.load(SeqCst)))
     }
 
     pub(crate) fn trusts_in_outage(&self) -> bool {
@@ -192,12 +210,13 @@ impl<K> Copies<K> {
         if self.period() <= copy.period { copy.until.min(heard_until) } else { Tick::PAST }
     }
 
+    /// If the store cannot vouch for a copy now, for whatever reason, `trust_in_outage` applies.
     pub(crate) fn is_trusted(&self, copy: &LocalCopy, now: Tick) -> bool {
         now < self.trusted_until(copy)
-            || (self.is_store_down() && now < self.trusted_in_outage_until(copy))
+            || (self.is_in_outage(copy) && now < self.trusted_in_outage_until(copy))
     }
 
-    /// Until when the copy is trusted if the store does not answer.
+    /// Until when the copy is trusted if the store cannot vouch for it.
     pub(crate) fn trusted_in_outage_until(&self, copy: &LocalCopy) -> Tick {
         if !self.trusts_in_outage() {
             return self.trusted_until(copy);
@@ -227,9 +246,9 @@ impl<K: Key> Copies<K> {
     }
 
     /// Lets broadcasts find `key` until the result is dropped.
-    pub(crate) fn listen_for(self: &Arc<Self>, key: &K, name: NameHash) -> Listening<K> {
-        self.hold(key, name);
-        Listening { copies: Arc::clone(self), key: key.clone(), name }
+    pub(crate) fn listen_for(self: &Arc<Self>, key: &K, place: Place) -> Listening<K> {
+        self.hold(key, place.name);
+        Listening { copies: Arc::clone(self), key: key.clone(), place }
     }
 
     /// Call as an entry is stored, and [`remove`](Self::remove) once it has left.
@@ -272,18 +291,18 @@ impl<K: Key> Copies<K> {
 pub(crate) struct Listening<K: Key> {
     copies: Arc<Copies<K>>,
     key: K,
-    name: NameHash,
+    place: Place,
 }
 
 impl<K: Key> Listening<K> {
     pub(crate) fn copy(&self, version: Option<Version>, trust: Trust) -> LocalCopy {
-        LocalCopy::new(self.name, version, trust)
+        LocalCopy::new(self.place, version, trust)
     }
 }
 
 impl<K: Key> Drop for Listening<K> {
     fn drop(&mut self) {
-        self.copies.release(&self.key, self.name);
+        self.copies.release(&self.key, self.place.name);
     }
 }
 

@@ -2,7 +2,7 @@
 
 mod blocking;
 pub(crate) mod sync;
-#[cfg(any(feature = "shared", feature = "metrics"))]
+#[cfg(feature = "metrics")]
 mod task_slot;
 mod tasks;
 mod timer;
@@ -13,7 +13,7 @@ use ahash::RandomState;
 use tokio::runtime::Handle;
 
 pub(crate) use self::blocking::{LastRuntime, block_on, is_blocking};
-#[cfg(any(feature = "shared", feature = "metrics"))]
+#[cfg(feature = "metrics")]
 pub(crate) use self::task_slot::TaskSlot;
 pub(crate) use self::tasks::Tasks;
 pub(crate) use self::timer::{Timer, later, now, race, sleep, sleep_while_running, timeout};

@@ -58,7 +58,7 @@ async fn ask_about<K: Key, V: Value, E: LoadError>(
     copy: LocalCopy,
 ) -> Option<Tick> {
     let (name, trust) = (remote.format.key(key).ok()?, remote.trust_for().await);
-    match read(remote, key, &name).await {
+    match read(remote, &name).await {
         Ok(Found { entry, sent, .. }) => {
             let version = copy.version()?;
             if entry.is_none_or(|entry| entry.version != version) {
@@ -69,7 +69,7 @@ async fn ask_about<K: Key, V: Value, E: LoadError>(
             Some(trust.unheard().from(sent).until)
         }
         Err(error) => {
-            let excused = remote.trusted_in_outage(key, &error);
+            let excused = remote.trusted_in_outage(key);
             remote.report(key, error);
             excused.map(|(_, until)| until)
         }
@@ -87,9 +87,9 @@ pub(super) async fn read_stored<K: Key, V: Value, E: LoadError>(
     let (listening, trust) = (remote.listen_for(key, Some(&name)), remote.trust_for().await);
     let queued =
         || StoreError::new(StoreErrorKind::Timeout, "the read did not get its turn in time");
-    let Found { entry, sent, .. } = match timeout(longest, read(remote, key, &name)).await {
+    let Found { entry, sent, .. } = match timeout(longest, read(remote, &name)).await {
         Some(Ok(found)) => found,
-        Some(Err(error)) if remote.trusted_in_outage(key, &error).is_some() => {
+        Some(Err(_)) if remote.trusted_in_outage(key).is_some() => {
             return Ok(entries
                 .read_if(key, |it| it.state() != State::Expired)
                 .map(|(value, _)| value));
@@ -118,12 +118,12 @@ pub(super) async fn read_stored<K: Key, V: Value, E: LoadError>(
 
 async fn read<K: Key, V: Value, E: LoadError>(
     remote: &Remote<K, V, E>,
-    key: &K,
     name: &[u8],
 ) -> Result<Found, StoreError> {
     let mut replies = remote.link.get(&[Read::new(name, Claim::Never)]).await;
     let reply = replies.pop().expect("each read has a result");
+    // With no claim to refuse, that error says that the store's entry is not to be read.
     reply
-        .and_then(|found| remote.unless_tag_is_down(key, found))
+        .and_then(|found| found.lease.as_ref().err().cloned().map_or(Ok(found), Err))
         .inspect_err(|_| remote.count_error())
 }

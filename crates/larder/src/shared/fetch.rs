@@ -136,15 +136,16 @@ impl<K: Key, V: Value, E: LoadError> Fetch<'_, K, V, E> {
         self.first_answer.get_or_insert_with(Instant::now);
         let mut is_in_a_hurry = false;
         for (mut key, reply) in mem::take(wanted).into_iter().zip(replies) {
-            if let Some(refusal) =
-                remote.subscription.take_refusal().or_else(|| remote.link.take_notice())
-            {
-                remote.report(key.flight.key(), refusal);
+            if let Some(notice) = remote.link.take_notice() {
+                remote.report(key.flight.key(), notice);
             }
-            let reply = reply.and_then(|found| remote.unless_tag_is_down(key.flight.key(), found));
             let next = match reply {
                 // Its waiters gave up while it was in the queue.
                 _ if key.flight.state().has_landed() => Next::Landed,
+                // The call itself may have shown that the store cannot vouch for the copy.
+                Ok(Found { lease: Err(error), .. }) if remote.is_in_outage(key.flight.key()) => {
+                    self.take_error(&key.flight, error)
+                }
                 Ok(found) => self.take_reply(&mut key, found, trust),
                 Err(error) => self.take_error(&key.flight, error),
             };
@@ -171,7 +172,14 @@ impl<K: Key, V: Value, E: LoadError> Fetch<'_, K, V, E> {
 
     fn take_reply(&self, key: &mut Wanted<K, V, E>, found: Found, trust: TrustFor) -> Next {
         let (remote, flight, Found { entry, lease, sent }) = (self.remote, &key.flight, found);
-        let load_or = |next| lease.map_or(next, |lease| Next::Load(Right::Lease(lease)));
+        let load_or = |next| match lease {
+            Ok(Some(lease)) => Next::Load(Right::Lease(lease)),
+            Ok(None) => next,
+            Err(refusal) => {
+                remote.count_error();
+                Next::Load(Right::None(refusal))
+            }
+        };
         let known = mem::replace(&mut key.found, entry.as_ref().map(|entry| entry.version));
         if self.kind != Kind::Refresh {
             remote.drop_outdated_copy(flight.key(), key.found, sent);
@@ -225,7 +233,7 @@ impl<K: Key, V: Value, E: LoadError> Fetch<'_, K, V, E> {
     fn take_error(&self, flight: &Flight<K, V, E>, error: StoreError) -> Next {
         let (remote, table) = (self.remote, &self.remote.table);
         remote.count_error();
-        if let Some((standing, until)) = remote.trusted_in_outage(flight.key(), &error) {
+        if let Some((standing, until)) = remote.trusted_in_outage(flight.key()) {
             let needs_no_load =
                 matches!(standing.decide(false), Decision::Serve | Decision::BackOff);
             if self.kind != Kind::Refresh && needs_no_load && table.land_with_entry(flight, until) {

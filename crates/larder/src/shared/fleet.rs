@@ -1,24 +1,23 @@
 //! A cache's tie to its fleet: all that the rest of the cache calls.
 
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::StreamExt;
-use larder_link::{Availability, Health, Invalidation, Observer};
-use larder_store::{Event, StoreError};
+use larder_health::StoreState;
+use larder_store::StoreError;
 
 use super::check::{self, Checks};
 use super::fetch::{self, Polling};
+use super::news::News;
 use super::put::Puts;
 use super::remote::Remote;
-use super::state::{StateLog, StoreState};
+use super::state::StateLog;
 use super::write::{self, Action, Target, Written};
 use crate::bounds::{Key, LoadError, Value};
 use crate::entries::copies::LocalCopy;
 use crate::entries::{InsertOptions, Lane, Terms, Watch};
-use crate::error::Error;
 use crate::loads::Job;
-use crate::runtime::{TaskSlot, Tasks, timeout};
+use crate::runtime::timeout;
 
 pub(crate) struct Fleet<K, V, E> {
     remote: Arc<Remote<K, V, E>>,
@@ -27,9 +26,8 @@ pub(crate) struct Fleet<K, V, E> {
     checks: Checks<K>,
     /// The longest that a read waits for the store.
     longest_read: Duration,
-    log: StateLog,
-    listener: TaskSlot,
-    tasks: Tasks,
+    #[cfg(feature = "metrics")]
+    log: Arc<StateLog>,
 }
 
 impl<K, V, E> Fleet<K, V, E> {
@@ -43,20 +41,18 @@ impl<K: Key, V: Value, E: LoadError> Fleet<K, V, E> {
         remote: Remote<K, V, E>,
         (polling, puts, longest_read): (Polling, Puts, Duration),
         cache: &Arc<str>,
-        tasks: Tasks,
     ) -> Arc<Self> {
-        let fleet = Arc::new(Self {
-            log: StateLog::new(Arc::clone(cache), remote.link.health()),
-            remote: Arc::new(remote),
+        let (remote, log) = (Arc::new(remote), Arc::new(StateLog::new(Arc::clone(cache))));
+        remote.link.observe(News { remote: Arc::downgrade(&remote), log: Arc::clone(&log) });
+        Arc::new(Self {
+            remote,
             polling,
             puts,
             checks: Checks::new(),
             longest_read,
-            listener: TaskSlot::default(),
-            tasks,
-        });
-        fleet.remote.link.observe(Watcher(Arc::downgrade(&fleet)));
-        fleet
+            #[cfg(feature = "metrics")]
+            log,
+        })
     }
 
     /// Lands each of the job's flights, from the store or by loading under a lease. Returns the
@@ -133,8 +129,7 @@ impl<K: Key, V: Value, E: LoadError> Fleet<K, V, E> {
     }
 
     pub(crate) fn state(&self) -> StoreState {
-        let Remote { link, subscription, .. } = &*self.remote;
-        StoreState::of(&link.health(), subscription.is_down(self.remote.now()))
+        self.remote.link.status().state
     }
 
     #[cfg(feature = "metrics")]
@@ -144,86 +139,6 @@ impl<K: Key, V: Value, E: LoadError> Fleet<K, V, E> {
 
     /// Starts the tasks that follow the store, if there is a runtime and they are not running.
     pub(crate) fn keep_listening(self: &Arc<Self>) {
-        if self.remote.copies.is_store_down() {
-            self.remote.link.keep_probing();
-        }
-        if self.remote.subscription.has_broadcasts()
-            && let Some(claim) = self.listener.claim()
-            && let Some(mut events) = self.remote.link.subscribe()
-        {
-            let listener = Listener(Arc::downgrade(self));
-            self.tasks.spawn(async move {
-                let (_claim, listener) = (claim, listener);
-                while let Some(event) = events.next().await {
-                    listener.hear(event);
-                    tokio::task::coop::consume_budget().await;
-                }
-            });
-        }
-    }
-
-    fn hear(&self, event: Event) {
-        let (Remote { table, subscription, copies, format, link, .. }, now) =
-            (&*self.remote, self.remote.now());
-        match event {
-            Event::Key(name) => {
-                table.record_broadcast(&name);
-                for key in copies.keys_named(&name) {
-                    _ = format.key(&key).is_ok_and(|it| it == name) && table.invalidate(&key);
-                }
-            }
-            Event::Tag(tag) => table.invalidate_tag(&tag),
-            Event::Live(until) => {
-                subscription.live(until, now);
-                self.log.subscribed();
-            }
-            Event::Gap => {
-                let cause = link.gap_cause();
-                self.log.unsubscribed(cause.as_ref());
-                subscription.lost(cause, now);
-            }
-            _ => table.clear(),
-        }
-    }
-}
-
-/// Holds the fleet weakly, so that dropping a cache frees it at once.
-struct Listener<K: Key, V: Value, E: LoadError>(Weak<Fleet<K, V, E>>);
-
-impl<K: Key, V: Value, E: LoadError> Listener<K, V, E> {
-    fn hear(&self, event: Event) {
-        if let Some(fleet) = self.0.upgrade().filter(|fleet| !fleet.tasks.is_closed()) {
-            fleet.hear(event);
-        }
-    }
-}
-
-/// The end of the listener's runtime is a gap like any other.
-impl<K: Key, V: Value, E: LoadError> Drop for Listener<K, V, E> {
-    fn drop(&mut self) {
-        self.hear(Event::Gap);
-    }
-}
-
-struct Watcher<K, V, E>(Weak<Fleet<K, V, E>>);
-
-impl<K: Key, V: Value, E: LoadError> Observer for Watcher<K, V, E> {
-    fn retried(&self, invalidation: &Invalidation) {
-        match (self.0.upgrade(), invalidation) {
-            (Some(fleet), Invalidation::Tag(tag)) => fleet.remote.table.invalidate_tag(tag),
-            (Some(fleet), Invalidation::Clear) => fleet.remote.table.clear(),
-            _ => {}
-        }
-    }
-
-    fn health_changed(&self, health: &Health) {
-        if let Some(fleet) = self.0.upgrade() {
-            fleet.remote.copies.set_store_is_down(health.availability == Availability::Down);
-            fleet.log.health_changed(health);
-        }
-    }
-
-    fn broadcast_refused(&self, error: StoreError) {
-        self.0.upgrade().inspect(|fleet| fleet.remote.table.reporter().log(&Error::Store(error)));
+        self.remote.link.keep_running();
     }
 }

@@ -7,6 +7,7 @@ mod check;
 pub mod codec;
 mod fetch;
 mod fleet;
+mod news;
 mod put;
 mod remote;
 mod settings;
@@ -14,7 +15,8 @@ mod state;
 mod subscription;
 mod write;
 
+pub use larder_health::StoreState;
+
 pub(crate) use self::fleet::Fleet;
 pub(crate) use self::settings::FleetSettings;
 pub use self::settings::Shared;
-pub use self::state::StoreState;

@@ -163,13 +163,10 @@ impl Puts {
                 let unheard = remote.subscription.trust_for(remote.now()).unheard();
                 let trust = if_heard.filter(|_| !error.is_outage()).unwrap_or(unheard).from(born);
                 let copy = listening.copy(None, trust);
-                let dead_node = remote.link.dead_node_of_tags(&labels.tags);
-                let copy = dead_node.map_or(copy, |node| copy.awaiting(node));
                 // However long the store or this process has stalled since, the trust counts from
                 // the end of the load, for those who joined as for those who come later.
-                let excused =
-                    error.is_outage().then(|| remote.copies.trusted_in_outage_until(&copy));
-                let good_until = remote.good_until(trust, born).max(excused.unwrap_or(Tick::PAST));
+                let excused = remote.copies.trusted_in_outage_until(&copy);
+                let good_until = remote.good_until(trust, born).max(excused);
                 (Some(copy), good_until.max(just_after(born)), Some(error))
             }
         };
@@ -181,7 +178,7 @@ impl Puts {
         let limit = remote.table.entries().lifetimes().deadlines(landing.terms.life).limit;
         landing.good_until = good_until.min(limit.max(just_after(born)));
         landing.is_to_be_kept &= copy.is_some();
-        landing.terms.copy = copy;
+        landing.terms.copy = copy.map(|copy| remote.tagged(copy, &labels.tags));
         let (unshared, to_report) = if is_refresh { (error, None) } else { (None, error) };
         to_report.into_iter().for_each(|error| remote.report(flight.key(), error));
         remote.table.land(&flight, &mut landing);

@@ -5,12 +5,13 @@ use std::time::Duration;
 
 use larder_clock::Tick;
 use larder_codec::{Format, StoredLife};
-use larder_link::{Availability, Found, Health, Link};
-use larder_store::{Entry, PutOutcome, Record, StoreError, StoreErrorKind, Version};
+use larder_health::Servers;
+use larder_link::Link;
+use larder_store::{Entry, Part, PutOutcome, Record, StoreError, StoreErrorKind, Version};
 
 use super::subscription::{Subscription, TrustFor};
 use crate::bounds::{Key, LoadError, Value};
-use crate::entries::copies::{Copies, Listening, LocalCopy, NameHash, Trust};
+use crate::entries::copies::{Copies, Listening, LocalCopy, NameHash, Place, Trust};
 use crate::entries::{Life, Standing, Terms, Watch};
 use crate::error::Error;
 use crate::loads::Labels;
@@ -18,7 +19,7 @@ use crate::observe::{Count, Counters};
 use crate::table::Table;
 
 pub(super) struct Remote<K, V, E> {
-    pub(super) link: Arc<Link>,
+    pub(super) link: Link,
     pub(super) subscription: Subscription<K>,
     pub(super) copies: Arc<Copies<K>>,
     pub(super) table: Arc<Table<K, V, E>>,
@@ -52,7 +53,23 @@ impl<K: Key, V: Value, E: LoadError> Remote<K, V, E> {
     }
 
     pub(super) fn listen_for(&self, key: &K, name: Option<&[u8]>) -> Listening<K> {
-        self.copies.listen_for(key, name.map_or(NameHash::NONE, |name| self.copies.hash(name)))
+        self.copies.listen_for(key, self.place_of(name))
+    }
+
+    fn place_of(&self, name: Option<&[u8]>) -> Place {
+        let hash = name.map_or(NameHash::NONE, |name| self.copies.hash(name));
+        Place { name: hash, servers: self.servers_of([name.map_or(Part::Name, Part::Key)]) }
+    }
+
+    /// The same copy, for a value with these tags.
+    pub(super) fn tagged(&self, copy: LocalCopy, tags: &[String]) -> LocalCopy {
+        copy.needing(self.servers_of(tags.iter().map(|tag| Part::Tag(tag))))
+    }
+
+    /// Only `trust_in_outage` asks which servers a copy needs.
+    fn servers_of<'a>(&self, parts: impl IntoIterator<Item = Part<'a>>) -> Servers {
+        let parts = parts.into_iter().filter(|_| self.copies.trusts_in_outage());
+        parts.fold(Servers::NONE, |servers, part| servers | self.link.servers_of(part))
     }
 
     /// How long to trust what the store says next.
@@ -63,15 +80,18 @@ impl<K: Key, V: Value, E: LoadError> Remote<K, V, E> {
 
     /// Until when a read can begin and still take a copy that a call `sent` then has vouched for.
     pub(super) fn good_until(&self, trust: Trust, sent: Tick) -> Tick {
-        let trusted_until = self.copies.trusted_until(&LocalCopy::new(NameHash::NONE, None, trust));
+        let trusted_until = self.copies.trusted_until(&LocalCopy::new(Place::NOWHERE, None, trust));
         self.subscription.good_until(trusted_until, trust, sent)
     }
 
     /// For a value that is new now and stays in this process.
     pub(super) fn local_copy(&self, key: Option<&K>) -> LocalCopy {
         let (name, now) = (key.and_then(|key| self.format.key(key).ok()), self.now());
-        let name = name.map_or(NameHash::NONE, |name| self.copies.hash(&name));
-        LocalCopy::new(name, None, self.subscription.trust_for(now).from(now))
+        LocalCopy::new(
+            self.place_of(name.as_deref()),
+            None,
+            self.subscription.trust_for(now).from(now),
+        )
     }
 
     /// Removes a copy that was due for checking when the store was asked, and that is not the
@@ -85,29 +105,17 @@ impl<K: Key, V: Value, E: LoadError> Remote<K, V, E> {
         }
     }
 
-    /// That the store has no entry is no news while this process's value cannot be stored for want
-    /// of a tag's node. Under `trust_in_outage`, that is an outage of the key.
-    pub(super) fn unless_tag_is_down(&self, key: &K, found: Found) -> Result<Found, StoreError> {
-        if found.entry.is_some() || !self.copies.trusts_in_outage() {
-            return Ok(found);
-        }
-        let node = self.table.entries().inspect(key, |_, it| it.copy?.awaited_node()).flatten();
-        node.and_then(|node| self.link.outage_of(node)).map_or(Ok(found), Err)
+    /// Whether the key has a copy that the store is known to be unable to vouch for.
+    pub(super) fn is_in_outage(&self, key: &K) -> bool {
+        let copy = self.table.entries().inspect(key, |_, it| it.copy).flatten();
+        self.copies.trusts_in_outage() && copy.is_some_and(|copy| self.copies.is_in_outage(&copy))
     }
 
-    /// After a call that failed: the key's entry, if `trust_in_outage` allows it, and until when.
-    pub(super) fn trusted_in_outage(
-        &self,
-        key: &K,
-        error: &StoreError,
-    ) -> Option<(Standing, Tick)> {
-        // A key that is owed to a store that answers fails in the same way, but that is no outage.
-        let is_only_owed =
-            |health: Health| health.writes_owed && health.availability == Availability::Up;
-        let is_excused = error.is_outage()
-            && self.copies.trusts_in_outage()
-            && !is_only_owed(self.link.health());
-        let standing = self.table.entries().inspect(key, |_, it| it).filter(|_| is_excused)?;
+    /// The key's entry, if `trust_in_outage` allows it while the store cannot vouch for it, and
+    /// until when.
+    pub(super) fn trusted_in_outage(&self, key: &K) -> Option<(Standing, Tick)> {
+        let standing = self.table.entries().inspect(key, |_, it| it);
+        let standing = standing.filter(|_| self.copies.trusts_in_outage())?;
         let until = self.copies.trusted_in_outage_until(standing.copy.as_ref()?);
         (self.now() < until).then_some((standing, until))
     }
@@ -171,6 +179,6 @@ impl<K: Key, V: Value, E: LoadError> Remote<K, V, E> {
             if stored.is_own { stored.ttl } else { stored.ttl.min(entries.lifetimes().ttl()) };
         let life = Life { born: sent.minus(entry.age).minus(stored.age), ttl };
         let tags = self.table.tags().join_all(&entry.tags, key, Some(watch));
-        Ok((value, Terms { tags, copy: Some(copy), ..Terms::new(life) }))
+        Ok((value, Terms { tags, copy: Some(self.tagged(copy, &entry.tags)), ..Terms::new(life) }))
     }
 }

@@ -115,8 +115,8 @@ impl<C: Codec> Shared<C> {
         self
     }
 
-    /// While the store does not answer, a local copy is used for this long beyond the moment at
-    /// which it would have needed checking. `Duration::MAX` means for as long as the outage lasts.
+    /// While the store cannot vouch for a local copy, for whatever reason, the copy is used for this
+    /// long beyond the moment at which it would have needed checking. `Duration::MAX` means for as long as the outage lasts.
     ///
     /// Within that time the cache acts as one with no store, so the origin sees only what the TTL
     /// asks for. The price is that other processes' writes may go unseen for as long. This
@@ -190,21 +190,28 @@ impl<K: Key, V: Value> FleetSettings<K, V> {
         self,
         (cache, load_timeout): (&Arc<str>, Duration),
         table: &Arc<Table<K, V, E>>,
-        (timeline, counters, tasks): (&Timeline, &Counters, &Tasks),
+        (timeline, counters, _): (&Timeline, &Counters, &Tasks),
     ) -> Arc<Fleet<K, V, E>> {
         let longest_read = self.store_time(load_timeout).saturating_add(load_timeout);
         let Self { options, format, copies } = self;
-        let Options { name, store, lease_ttl, store_timeout, poll_every, .. } = options;
+        let Options { name, store, lease_ttl, store_timeout, poll_every, trust_in_outage, .. } =
+            options;
         let link = Link::new(
             store,
-            LinkSettings { name, store_timeout, lease_ttl, timeline: timeline.clone() },
+            LinkSettings {
+                name,
+                store_timeout,
+                lease_ttl,
+                trust_in_outage,
+                timeline: timeline.clone(),
+            },
         );
         let subscription =
-            Subscription::new(copies.clone(), link.subscribe().is_some(), options.local_ttl);
+            Subscription::new(copies.clone(), link.has_broadcasts(), options.local_ttl);
         let (table, counters) = (Arc::clone(table), counters.clone());
         let remote = Remote { link, subscription, copies, table, format, counters };
         let polling =
             Polling { wait_for_lease: options.wait_for_lease.unwrap_or(load_timeout), poll_every };
-        Fleet::new(remote, (polling, Puts::new(lease_ttl), longest_read), cache, tasks.clone())
+        Fleet::new(remote, (polling, Puts::new(lease_ttl), longest_read), cache)
     }
 }

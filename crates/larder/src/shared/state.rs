@@ -1,72 +1,39 @@
-//! Telling how the store is doing: by a call, a gauge, and one line in the log for each change.
+//! Telling how the store is doing: by a gauge, and by one line in the log for each change.
 
 use std::sync::Arc;
 
-use larder_link::{Availability, Health};
-use larder_store::StoreError;
+use larder_health::{Status, StoreState};
 
 use crate::runtime::sync::{Mutex, lock};
 
-/// How a cache's shared store is doing, from [`Cache::store_state`](crate::Cache::store_state). If
-/// several apply, it is the last of them in this list.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum StoreState {
-    /// Nothing is known to be wrong.
-    InUse,
-    /// Other processes' writes are not being heard, so each copy is checked once a second.
-    Unheard,
-    /// Some writes have not reached the store, and are being retried.
-    WritesOwed,
-    /// Some servers do not answer. The keys of the others work.
-    PartlyDown,
-    /// The store does not answer.
-    Down,
-}
-
-impl StoreState {
-    const ALL: [Self; 5] =
-        [Self::InUse, Self::Unheard, Self::WritesOwed, Self::PartlyDown, Self::Down];
-
-    pub(super) fn of(health: &Health, is_unheard: bool) -> Self {
-        match health.availability {
-            Availability::Down => Self::Down,
-            Availability::PartlyDown => Self::PartlyDown,
-            Availability::Up if health.writes_owed => Self::WritesOwed,
-            Availability::Up if is_unheard => Self::Unheard,
-            Availability::Up => Self::InUse,
-        }
-    }
-
-    fn label(self) -> &'static str {
-        ["in_use", "unheard", "writes_owed", "partly_down", "down"][self as usize]
-    }
-}
+const LABELS: [(StoreState, &str); 6] = [
+    (StoreState::InUse, "in_use"),
+    (StoreState::Unheard, "unheard"),
+    (StoreState::RefusingWrites, "refusing_writes"),
+    (StoreState::WritesOwed, "writes_owed"),
+    (StoreState::PartlyDown, "partly_down"),
+    (StoreState::Down, "down"),
+];
 
 pub(super) struct StateLog {
     cache: Arc<str>,
-    known: Mutex<Known>,
+    told: Mutex<Told>,
 }
 
-struct Known {
+struct Told {
     state: StoreState,
-    health: Health,
-    /// Why the subscription is down, if it is.
-    gap: Option<String>,
     #[cfg(feature = "metrics")]
-    gauges: Option<[metrics::Gauge; StoreState::ALL.len()]>,
+    gauges: Option<[metrics::Gauge; LABELS.len()]>,
 }
 
 impl StateLog {
-    pub(super) fn new(cache: Arc<str>, health: Health) -> Self {
-        let known = Known {
-            state: StoreState::ALL[0],
-            health,
-            gap: None,
+    pub(super) fn new(cache: Arc<str>) -> Self {
+        let told = Told {
+            state: StoreState::InUse,
             #[cfg(feature = "metrics")]
             gauges: None,
         };
-        Self { cache, known: Mutex::new(known) }
+        Self { cache, told: Mutex::new(told) }
     }
 
     /// Registers with the recorder that is installed now.
@@ -74,45 +41,40 @@ impl StateLog {
     pub(super) fn report_to_metrics(&self) {
         let name = "larder_store_state";
         metrics::describe_gauge!(name, "1 for the state that the shared store is in, else 0");
-        let gauge = |state: StoreState| metrics::gauge!(name, "cache" => self.cache.to_string(), "state" => state.label());
-        let gauges = StoreState::ALL.map(gauge);
-        self.change(|known| known.gauges = Some(gauges));
+        let gauge =
+            |(_, label)| metrics::gauge!(name, "cache" => self.cache.to_string(), "state" => label);
+        let (gauges, mut told) = (LABELS.map(gauge), lock(&self.told));
+        told.gauges = Some(gauges);
+        told.set_gauges();
     }
 
-    pub(super) fn health_changed(&self, health: &Health) {
-        self.change(|known| known.health = health.clone());
-    }
-
-    pub(super) fn subscribed(&self) {
-        self.change(|known| known.gap = None);
-    }
-
-    pub(super) fn unsubscribed(&self, cause: Option<&StoreError>) {
-        let cause = cause.map_or_else(|| "the subscription was lost".into(), StoreError::to_string);
-        self.change(|known| known.gap = Some(cause));
-    }
-
-    fn change(&self, change: impl FnOnce(&mut Known)) {
-        let mut known = lock(&self.known);
-        change(&mut known);
-        let new = StoreState::of(&known.health, known.gap.is_some());
-        #[cfg(feature = "metrics")]
-        for (gauge, state) in known.gauges.iter().flatten().zip(StoreState::ALL) {
-            gauge.set(u8::from(state == new));
-        }
-        if std::mem::replace(&mut known.state, new) == new {
+    pub(super) fn tell(&self, status: &Status) {
+        let mut told = lock(&self.told);
+        if std::mem::replace(&mut told.state, status.state) == status.state {
             return;
         }
-        let cause = match new {
-            StoreState::Unheard => known.gap.clone(),
-            StoreState::WritesOwed => Some("a write did not get through".into()),
-            _ => known.health.cause.as_ref().map(StoreError::to_string),
+        #[cfg(feature = "metrics")]
+        told.set_gauges();
+        drop(told);
+        let label = LABELS.iter().find(|(state, _)| *state == status.state);
+        let (cache, state) = (&*self.cache, label.map(|(_, label)| *label));
+        let cause = match (status.state, &status.cause) {
+            (StoreState::InUse, _) => {
+                return tracing::info!(cache, state, "the shared store is in use again");
+            }
+            (_, Some(cause)) => cause.to_string(),
+            (StoreState::Unheard, None) => "the subscription was lost".into(),
+            (_, None) => "a write did not get through".into(),
         };
-        drop(known);
-        let (cache, state) = (&*self.cache, new.label());
-        match new {
-            StoreState::InUse => tracing::info!(cache, state, "the shared store is in use again"),
-            _ => tracing::warn!(cache, state, cause, "the shared store is in trouble"),
+        tracing::warn!(cache, state, cause, "the shared store is in trouble");
+    }
+}
+
+#[cfg(feature = "metrics")]
+impl Told {
+    fn set_gauges(&self) {
+        for (gauge, (state, _)) in self.gauges.iter().flatten().zip(LABELS) {
+            gauge.set(u8::from(state == self.state));
         }
     }
 }

@@ -1,14 +1,12 @@
 //! Hearing other processes' writes, and how far a copy can be trusted when they cannot be heard.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use larder_clock::Tick;
-use larder_store::StoreError;
 use tokio::sync::SetOnce;
 
 use crate::entries::copies::{Copies, Period, Trust};
-use crate::runtime::sync::{Mutex, lock};
 use crate::runtime::timeout;
 
 /// How long a copy is trusted when no broadcast would reach it.
@@ -39,8 +37,6 @@ pub(super) struct Subscription<K> {
     local_ttl: Option<Duration>,
     /// Set once the first attempt to subscribe has succeeded, failed or been waited for long enough.
     has_tried: SetOnce<()>,
-    /// A refusal to subscribe, until a read gives a key to report it with.
-    refusal: Mutex<Option<StoreError>>,
 }
 
 impl<K> Subscription<K> {
@@ -50,15 +46,7 @@ impl<K> Subscription<K> {
         local_ttl: Option<Duration>,
     ) -> Self {
         let has_tried = SetOnce::new_with((!has_broadcasts).then_some(()));
-        Self { copies, has_broadcasts, local_ttl, has_tried, refusal: Mutex::new(None) }
-    }
-
-    pub(super) fn has_broadcasts(&self) -> bool {
-        self.has_broadcasts
-    }
-
-    pub(super) fn is_down(&self, now: Tick) -> bool {
-        self.has_broadcasts && self.has_tried.initialized() && !self.copies.is_hearing(now)
+        Self { copies, has_broadcasts, local_ttl, has_tried }
     }
 
     /// Lets a new cache's first calls wait for its subscription, so that their copies can last. They
@@ -98,21 +86,13 @@ impl<K> Subscription<K> {
         trust.until.min(trusted_until.max(sent.plus(UNHEARD_TTL)))
     }
 
-    pub(super) fn live(&self, until: Option<Instant>, now: Tick) {
-        let present = tokio::time::Instant::now().into_std();
-        let left = until.map(|until| until.saturating_duration_since(present));
-        self.copies.hear(Some(left.map_or(Tick::NEVER, |left| now.plus(left))), now);
+    pub(super) fn live(&self, valid_for: Duration, now: Tick) {
+        self.copies.hear(Some(now.plus(valid_for)), now);
         let _ = self.has_tried.set(());
     }
 
-    pub(super) fn lost(&self, cause: Option<StoreError>, now: Tick) {
-        self.copies.hear(None, now);
-        *lock(&self.refusal) = cause.filter(|cause| !cause.is_outage());
+    pub(super) fn lost(&self, noticed: Tick) {
+        self.copies.hear(None, noticed);
         let _ = self.has_tried.set(());
-    }
-
-    pub(super) fn take_refusal(&self) -> Option<StoreError> {
-        let is_down = self.has_broadcasts && !self.copies.period().is_heard();
-        is_down.then(|| lock(&self.refusal).take())?
     }
 }

@@ -118,7 +118,8 @@ impl<K: Key, V: Value, E: LoadError> Write<K, V, E> {
             }
         };
         let tags = table.tags().join_all(&labels.tags, &key, Some(&watch));
-        let terms = Terms { tags, copy: Some(copy), ..Terms::new(life) };
+        let terms =
+            Terms { tags, copy: Some(remote.tagged(copy, &labels.tags)), ..Terms::new(life) };
         if catch::<_, E>(|| table.insert(&key, value, terms, Some(&watch))).is_ok() {
             self.to_remove = None;
         }

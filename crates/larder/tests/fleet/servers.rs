@@ -18,6 +18,7 @@ use tokio::sync::oneshot;
 use crate::origin::*;
 use crate::writes::{WRITES, write};
 
+#[expect(clippy::large_enum_variant, reason = "a test has one")]
 enum Server {
     Redis(Redis),
     Memcached(Memcached),

@@ -5,6 +5,7 @@
 
 mod bursts;
 mod fleet;
+mod outages;
 mod partial_failures;
 mod refusals;
 mod tags;

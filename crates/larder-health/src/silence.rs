@@ -1,11 +1,12 @@
 //! A timeout that measures the server, and not this process.
 
+use std::future::pending;
 use std::pin::pin;
 use std::time::Duration;
 
 use futures_util::future::{Either, select};
-use larder_store::{StoreError, StoreErrorKind};
 use tokio::runtime::Handle;
+use tokio::time::sleep;
 
 /// The wait is counted in this many sleeps. However long a pause of the process, it uses up one.
 const STEPS: u32 = 10;
@@ -18,26 +19,19 @@ const BACKLOG: usize = 64;
 
 /// Runs `call` until the server has been silent for `limit`, counting only the time in which this
 /// process could have heard it. `answers` counts the server's answers to any call.
-pub async fn unless_silent<T, S: Future<Output = ()>>(
+pub(crate) async fn unless_silent<T>(
     limit: Duration,
-    sleep: impl Fn(Duration) -> S,
     answers: impl Fn() -> u64,
     call: impl Future<Output = T>,
-) -> Result<T, StoreError> {
-    match select(pin!(call), pin!(silence(limit, sleep, answers))).await {
-        Either::Left((output, _)) => Ok(output),
-        Either::Right(_) => {
-            let cause = format_args!("no answer within store_timeout ({limit:?})");
-            Err(StoreError::new(StoreErrorKind::Timeout, cause))
-        }
+) -> Option<T> {
+    match select(pin!(call), pin!(silence(limit, answers))).await {
+        Either::Left((output, _)) => Some(output),
+        Either::Right(_) => None,
     }
 }
 
-async fn silence<S: Future<Output = ()>>(
-    limit: Duration,
-    sleep: impl Fn(Duration) -> S,
-    answers: impl Fn() -> u64,
-) {
+async fn silence(limit: Duration, answers: impl Fn() -> u64) {
+    let Ok(runtime) = Handle::try_current() else { return pending().await };
     // Whole milliseconds, since a timer would round each step up.
     let millis = u64::try_from((limit / STEPS).as_millis()).unwrap_or(u64::MAX);
     let step = Duration::from_millis(millis.max(1));
@@ -50,7 +44,7 @@ async fn silence<S: Future<Output = ()>>(
         let step = step.min(limit - silent);
         sleep(step).await;
         waited = waited.saturating_add(step);
-        if !is_behind().await {
+        if !is_behind(&runtime).await {
             (attentive, silent) = (attentive.saturating_add(step), silent + step);
         }
         let now = answers();
@@ -61,8 +55,7 @@ async fn silence<S: Future<Output = ()>>(
 }
 
 /// Lets the tasks that are ready on this thread run, and tells whether many more are waiting.
-async fn is_behind() -> bool {
-    let Ok(runtime) = Handle::try_current() else { return false };
+async fn is_behind(runtime: &Handle) -> bool {
     // It fails only if the runtime is ending.
     let _ = runtime.spawn(async {}).await;
     runtime.metrics().global_queue_depth() > BACKLOG
@@ -70,9 +63,8 @@ async fn is_behind() -> bool {
 
 #[cfg(test)]
 mod tests {
-    use std::future::pending;
 
-    use tokio::time::{Instant, advance, sleep};
+    use tokio::time::{Instant, advance};
 
     use super::*;
 
@@ -83,7 +75,7 @@ mod tests {
         for (answers_a_second, limits) in [(0, 1), (10, 4)] {
             let start = Instant::now();
             let answers = || start.elapsed().as_millis() as u64 * answers_a_second / 1000;
-            unless_silent(LIMIT, sleep, answers, pending::<()>()).await.unwrap_err();
+            assert_eq!(unless_silent(LIMIT, answers, pending::<()>()).await, None);
             assert_eq!(start.elapsed(), LIMIT * limits);
         }
     }
@@ -95,6 +87,6 @@ mod tests {
             advance(LIMIT * 100).await;
             sleep(LIMIT / 5).await;
         };
-        unless_silent(LIMIT, sleep, || 0, call).await.unwrap();
+        unless_silent(LIMIT, || 0, call).await.unwrap();
     }
 }
