@@ -85,6 +85,8 @@ impl<K: Hash + Eq, V> FifoCache<K, V> {
     where
         K: Borrow<Q>,
     {
+        // Whoever wants the value has missed it if it is gone, which the policy learns from.
+        self.raw.read(key, |_| ())?;
         let entry = self.raw.remove_if(key, |_| true)?;
         self.is_live(&entry).then(|| entry.into_parts().1)
     }

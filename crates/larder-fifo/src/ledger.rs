@@ -9,13 +9,13 @@ use larder_clock::Tick;
 
 use crate::entry::Entry;
 use crate::eviction::Eviction;
+use crate::misses::Misses;
 use crate::place::{KeyHash, Place};
 use crate::policy::{Arrival, Policy};
 use crate::queues::{Queue, Queues};
 use crate::removed::{Cause, Removed};
 use crate::shard::Shard;
 use crate::shards::Shards;
-use crate::usage::MOST_USES;
 
 /// Half of what a `Place` can name, since shards do not fill evenly.
 const MOST_ENTRIES: usize = 1 << 31;
@@ -70,18 +70,23 @@ impl Ledger {
         (hash, slot): (KeyHash, Option<usize>),
         entry: Entry<K, V>,
         weight: u64,
+        misses: &Misses,
         removed: &mut Removed<K, V>,
     ) -> Unqueued {
         let deadline = entry.deadline();
         let Some(slot) = slot else {
-            let arrival = Arrival { hash, fullness: self.fullness_with(weight) };
-            self.policy.mark_new(&entry.usage, arrival);
+            let arrival =
+                Arrival { hash, fullness: self.fullness_with(weight), len: self.queues.len() + 1 };
+            self.policy.mark_new(&entry.usage, arrival, misses);
             let queue = entry.usage.queue();
             let place = Place::new(hash.shard, shard.add(entry, weight));
             return Unqueued { place, queue, weight, deadline, arrival: Some(arrival) };
         };
         let (place, queue) = (Place::new(hash.shard, slot), shard.held(slot).usage.queue());
         self.queues.unlink(queue, place, shard.weight(slot));
+        if self.eviction == Eviction::Adaptive {
+            shard.held(slot).usage.count_overwrite();
+        }
         removed.push(shard.replace(slot, entry, weight), Cause::Replaced);
         Unqueued { place, queue, weight, deadline, arrival: None }
     }
@@ -143,15 +148,16 @@ impl Ledger {
                 in_vain += usize::from(self.queues.len() == len);
             }
         }
-        // Readers add uses while this takes them away, so the reprieves are counted out.
-        let mut reprieves = self.queues.len().saturating_mul(usize::from(MOST_USES) + 1);
+        let mut reprieves = 0;
         while !self.has_room(entries, weight)
             && let Some(place) = self.candidate(joining_small)
         {
             let mut shard = shards.lock(place.shard());
             let usage = &shard.held(place.slot()).usage;
-            if reprieves > 0 && self.policy.spares(usage) {
-                reprieves -= 1;
+            if reprieves < self.policy.most_reprieves(self.queues.len())
+                && self.policy.spares(usage)
+            {
+                reprieves += 1;
                 let weight = shard.weight(place.slot());
                 self.queues.unlink(usage.queue(), place, weight);
                 self.queues.push(Queue::Main, place, weight);
@@ -163,6 +169,7 @@ impl Ledger {
             let hash = KeyHash { shard: place.shard(), bits: entry.hash.get() };
             self.policy.evicted(hash, &entry.usage, self.queues.len());
             removed.push(entry, Cause::Evicted);
+            reprieves = 0;
         }
     }
 

@@ -6,6 +6,7 @@ mod entry;
 mod eviction;
 mod ledger;
 mod lender;
+mod misses;
 mod place;
 mod policy;
 mod queues;

@@ -31,7 +31,7 @@ impl Place {
 }
 
 /// The parts of a key's hash: the shard that it picks, and 32 bits for use within it.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct KeyHash {
     pub(crate) shard: usize,
     /// Never zero.
@@ -42,6 +42,11 @@ impl KeyHash {
     #[inline]
     pub(crate) fn new(hash: u64) -> Self {
         Self { shard: (hash >> 32) as usize % SHARDS, bits: (hash as u32).max(1) }
+    }
+
+    #[inline]
+    pub(crate) fn pack(self) -> u64 {
+        (self.shard as u64) << 32 | u64::from(self.bits)
     }
 }
 

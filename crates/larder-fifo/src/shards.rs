@@ -2,9 +2,11 @@
 
 use std::ops::{Deref, DerefMut};
 
+use crossbeam_utils::CachePadded;
 use larder_clock::{AtomicTick, Tick, Timeline};
 
 use crate::lender::{self, Lender};
+use crate::misses::Misses;
 use crate::place::SHARDS;
 use crate::shard::Shard;
 use crate::sync::{Mutex, unpoisoned};
@@ -12,6 +14,7 @@ use crate::sync::{Mutex, unpoisoned};
 pub(crate) struct Shards<K, V> {
     lender: Lender<Shard<K, V>>,
     pub(crate) agenda: Box<Agenda>,
+    pub(crate) misses: Box<CachePadded<Misses>>,
 }
 
 impl<K, V> Shards<K, V> {
@@ -19,6 +22,7 @@ impl<K, V> Shards<K, V> {
         let (earliest, shards) = (AtomicTick::new(Tick::NEVER), Mutex::new([Tick::NEVER; SHARDS]));
         Self {
             lender: Lender::new(),
+            misses: Box::default(),
             agenda: Box::new(Agenda { timeline: None, earliest, shards }),
         }
     }

@@ -10,9 +10,11 @@ pub(crate) const MOST_USES: u8 = 3;
 const SPARE_ROUNDS: u8 = 0b0011;
 const IN_SMALL: u8 = 0b0100;
 const ON_TRIAL: u8 = 0b1000;
+const WRITTEN: u8 = 0b1_0000;
 
 /// Atomic, so that the policy can pass over an entry without locking its readers out. Readers only
-/// count uses: the rest is written under the ledger's lock.
+/// count uses: the rest is written under the ledger's lock and the shard's, or under the shard's
+/// write lock.
 pub(crate) struct Usage {
     uses: AtomicU8,
     flags: AtomicU8,
@@ -74,6 +76,24 @@ impl Usage {
     #[inline]
     pub(crate) fn set_on_trial(&self, is_on_trial: bool) {
         self.set_flags(ON_TRIAL, if is_on_trial { ON_TRIAL } else { 0 });
+    }
+
+    /// Whether its value was written without having been asked for.
+    #[inline]
+    pub(crate) fn is_written(&self) -> bool {
+        self.flags(WRITTEN) != 0
+    }
+
+    #[inline]
+    pub(crate) fn set_written(&self) {
+        self.set_flags(WRITTEN, WRITTEN);
+    }
+
+    /// A value that replaces another has yet to be read, so it must not be the next to go.
+    #[inline]
+    pub(crate) fn count_overwrite(&self) {
+        self.set_written();
+        self.set_uses(self.uses().max(1));
     }
 
     /// When it came in, or the policy last found that it had been read.

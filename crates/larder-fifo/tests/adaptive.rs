@@ -138,3 +138,91 @@ fn an_entry_with_three_words_of_value_takes_at_most_72_bytes_with_the_history() 
     });
     assert!(memory.bytes_max <= 72 * 100_000, "{memory:?}");
 }
+
+/// Writes each key, after `before`, and reads it `lag` writes later. Returns the share that is found.
+fn codes(cache: &Cache, keys: Range<u64>, lag: u64, mut before: impl FnMut(u64)) -> f64 {
+    let first = keys.start;
+    let due = keys.filter_map(|key| {
+        before(key);
+        cache.insert(key, (), Tick::NEVER, 1 + key % 9);
+        key.checked_sub(lag).filter(|&due| due >= first)
+    });
+    hits_with(cache, due, |_| ())
+}
+
+#[test]
+fn codes_that_are_read_once_are_kept_from_the_first_eviction_on_at_any_capacity() {
+    for capacity in (2..40).chain([200, 2_000]) {
+        for lag in [capacity / 20, capacity / 3] {
+            let cache = RawCache::new(Eviction::Adaptive, capacity as usize, u64::MAX);
+            let insert = |key| _ = cache.insert(key, (), Tick::NEVER, 1);
+            let due = (0..10 * capacity).inspect(|&key| insert(key)).skip(lag as usize);
+            let found = hits_with(&cache, due.map(|key| key - lag), |_| ());
+            assert_eq!(found, 1.0, "a capacity of {capacity} and a lag of {lag}");
+        }
+    }
+}
+
+#[test]
+fn codes_are_kept_under_a_bound_on_weight_and_among_keys_that_are_loaded() {
+    let cache = RawCache::new(Eviction::Adaptive, usize::MAX, 5 * CAPACITY);
+    assert!(codes(&cache, 0..10_000, 333, |_| ()) > 0.99);
+
+    let cache = RawCache::new(Eviction::Adaptive, usize::MAX, 5 * CAPACITY);
+    let load = |key| _ = cache.insert(key, (), Tick::NEVER, 5);
+    let mut hot = 0.0;
+    let beside = |key| {
+        hits_with(&cache, [1_000_000 + key].into_iter(), load);
+        hot += hits_with(&cache, [2_000_000 + key % 100].into_iter(), load);
+    };
+    assert!(codes(&cache, 0..10_000, 160, beside) > 0.97 && hot > 9_500.0);
+}
+
+#[test]
+fn results_that_are_polled_for_before_they_are_written_are_kept_after_a_few_losses() {
+    let cache = RawCache::new(Eviction::Adaptive, usize::MAX, 5 * CAPACITY);
+    let poll = |key| assert_eq!(cache.read(&key, |_| ()), None);
+    codes(&cache, 0..2_500, 333, poll);
+    assert!(codes(&cache, 2_500..10_000, 333, poll) > 0.99);
+}
+
+#[test]
+fn a_value_that_is_written_again_outlasts_those_that_were_not() {
+    let cache = adaptive();
+    for key in 1..10_000 {
+        cache.insert(key, (), Tick::NEVER, 1);
+        if key % 200 == 1 {
+            assert_eq!(cache.insert(0, (), Tick::NEVER, 1).any(|(it, _)| *it.key() == 0), key > 1);
+        }
+    }
+}
+
+#[test]
+fn loads_that_take_a_while_are_not_taken_for_losses() {
+    let (cache, mut loading) = (adaptive(), std::collections::VecDeque::new());
+    let mut load = |key| {
+        loading.push_back(key);
+        if loading.len() > 100 {
+            cache.insert(loading.pop_front().unwrap(), (), Tick::NEVER, 1);
+        }
+    };
+    hits_with(&cache, passes(0..2_000, 6), &mut load);
+    assert_near(hits_with(&cache, passes(0..2_000, 6), &mut load), 0.5);
+}
+
+#[test]
+fn the_first_eviction_takes_a_cold_key_however_the_cache_was_filled() {
+    for capacity in [3, 4, 10, 100, 1_000, 10_000] {
+        for is_loaded in [false, true] {
+            let cache = RawCache::new(Eviction::Adaptive, capacity as usize, u64::MAX);
+            if is_loaded {
+                hits(&cache, 0..capacity);
+            } else {
+                (0..capacity).for_each(|key| _ = cache.insert(key, (), Tick::NEVER, 1));
+            }
+            hits(&cache, (0..capacity).chain(passes(capacity - 2..capacity, 5)));
+            let (evicted, _) = cache.insert(capacity, (), Tick::NEVER, 1).next().unwrap();
+            assert!(*evicted.key() < capacity - 2, "{capacity}, {is_loaded}: {evicted:?}");
+        }
+    }
+}

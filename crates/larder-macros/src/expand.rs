@@ -141,7 +141,7 @@ impl Expansion<'_> {
                 static __LARDER_CACHE: ::std::sync::OnceLock<#cache> = ::std::sync::OnceLock::new();
                 __LARDER_CACHE.get_or_init(|| {
                     #larder::expansion::build(
-                        #larder::Cache::<#key, #value, #returns::Shared>::pull_through().name(#path) #(#calls)*,
+                        #larder::Cache::<#key, #value, #returns::Shared>::builder().name(#path) #(#calls)*,
                         #configure,
                         #path,
                     )

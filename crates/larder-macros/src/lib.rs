@@ -31,16 +31,17 @@ use proc_macro::TokenStream;
 /// ```
 ///
 /// Beside a function `f` comes `f_cache()`, with the same visibility, which returns its
-/// `&'static Cache<K, V, E, WithoutLoader>`. So `f` has to be a free function, and not generic.
+/// `&'static CacheWithoutLoader<K, V, E>`. So `f` has to be a free function, and not generic.
 ///
 /// # Settings
 ///
-/// With none, values are kept for ever and without bound, as by `Cache::pull_through`. All but
+/// With none, values are kept for ever and without bound, as by `Cache::builder`. All but
 /// the last four rows call the `Builder` method of the same name.
 ///
 /// | Setting | Value |
 /// |---|---|
 /// | `ttl`, `stale_for`, `wait_before_stale`, `stale_if_error`, `error_ttl`, `expire_after_idle`, `load_timeout` | `"250ms"`, `"1h 30m"`, `"never"`, or a `Duration`. The units are `ns`, `us`, `ms`, `s`, `m`, `h` and `d`. |
+/// | `ttl_from` | A function from `&K` and `&V` to the `Duration` for which that value is fresh |
 /// | `capacity`, `max_concurrent_loads` | A constant, at least 1 |
 /// | `refresh_ahead`, `ttl_jitter` | A constant from 0 to 1 |
 /// | `eviction`, `clock`, `name` | An expression. The default name is the function's path. |
@@ -84,8 +85,25 @@ use proc_macro::TokenStream;
 /// `load_timeout` (60 seconds by default) or is async with no tokio runtime. Return `Result<V, Infallible>`
 /// to handle those.
 ///
-/// `E` has to be `Send + Sync`. To keep it as the function's error type, say with `map_err` how to
-/// make one. For `anyhow::Error` that is `|error| error.with_sources().into()`.
+/// `E` has to be `Send + Sync`. If it is another crate's and not `Clone`, such as `reqwest::Error`,
+/// callers cannot each have one, so they get `larder::Error<E>`. That is a standard error too, and a
+/// caller that passes it on with `?` to `anyhow` or a box needs no change:
+///
+/// ```
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// #[larder::cached(ttl = "1m")]
+/// async fn size_of(path: &str) -> std::io::Result<u64> {
+///     Ok(std::fs::metadata(path)?.len())
+/// }
+///
+/// assert!(size_of("Cargo.toml").await? > 0);
+/// let Err(larder::Error::Load(error)) = size_of("no such file").await else { panic!() };
+/// assert_eq!(error.kind(), std::io::ErrorKind::NotFound);
+/// # Ok(()) }
+/// ```
+///
+/// To keep `E` as the function's error type, say with `map_err` how to make one. For `anyhow::Error`
+/// that is `|error| error.with_sources().into()`.
 ///
 /// ```
 /// # #[tokio::main] async fn main() {

@@ -26,8 +26,9 @@ enum Kind {
     Crate,
 }
 
-const SETTINGS: [(&str, Kind); 21] = [
+const SETTINGS: [(&str, Kind); 22] = [
     ("ttl", Kind::Duration),
+    ("ttl_from", Kind::Expression { example: "|_key, token| token.expires_in" }),
     ("stale_for", Kind::Duration),
     ("wait_before_stale", Kind::Duration),
     ("stale_if_error", Kind::Duration),
@@ -48,6 +49,17 @@ const SETTINGS: [(&str, Kind); 21] = [
     ("map_err", Kind::MapErr),
     ("configure", Kind::Configure),
     ("crate", Kind::Crate),
+];
+
+/// What other crates call a setting, and what to write here.
+const KNOWN_ELSEWHERE: [(&[&str], &str); 7] = [
+    (&["time", "ttl_secs", "ttl_millis", "time_to_live"], r#"write `ttl = "30s"`"#),
+    (&["size", "max_size", "max_capacity"], "write `capacity = 1000`"),
+    (&["time_refresh", "refresh", "time_to_idle"], r#"write `expire_after_idle = "30s"`"#),
+    (&["expires"], "write `ttl_from = |_key, value| value.expires_in`"),
+    (&["result"], "leave it out, since only `Ok` values are ever cached"),
+    (&["sync_writes"], "leave it out, since callers with one key always share one run"),
+    (&["key", "convert"], "the arguments are the key; leave some out with `skip(pool)`"),
 ];
 
 pub(crate) struct Settings {
@@ -75,8 +87,7 @@ impl Settings {
         let parser = syn::meta::parser(|meta| {
             let name = meta.path.require_ident()?;
             let Some((_, kind)) = SETTINGS.iter().find(|(known, _)| name == known) else {
-                let known = SETTINGS.map(|(known, _)| known).join(", ");
-                return Err(meta.error(format!("unknown setting `{name}`; there are {known}")));
+                return Err(meta.error(format!("unknown setting `{name}`; {}", advice_on(name))));
             };
             if seen.contains(name) {
                 return Err(meta.error(format!("`{name}` is set twice")));
@@ -183,6 +194,13 @@ impl Settings {
             self.skipped.push(name.clone());
             Ok(())
         })
+    }
+}
+
+fn advice_on(unknown: &Ident) -> String {
+    match KNOWN_ELSEWHERE.iter().find(|(names, _)| names.iter().any(|name| unknown == name)) {
+        Some((_, advice)) => (*advice).to_owned(),
+        None => format!("there are {}", SETTINGS.map(|(known, _)| known).join(", ")),
     }
 }
 

@@ -8,4 +8,6 @@ pub(crate) struct Arrival {
     pub(crate) hash: KeyHash,
     /// The share of the tighter bound that would be in use with it, if nothing were evicted.
     pub(crate) fullness: f64,
+    /// The number of entries with it.
+    pub(crate) len: usize,
 }

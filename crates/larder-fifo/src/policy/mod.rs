@@ -8,10 +8,11 @@ use self::adaptive::Adaptive;
 pub(crate) use self::arrival::Arrival;
 use self::s3_fifo::S3Fifo;
 use crate::eviction::Eviction;
+use crate::misses::Misses;
 use crate::place::KeyHash;
 use crate::queues::{Queue, Queues};
 use crate::shards::Shards;
-use crate::usage::Usage;
+use crate::usage::{MOST_USES, Usage};
 
 pub(crate) enum Policy {
     /// FIFO and LRU: one queue, whose oldest entry goes.
@@ -31,11 +32,11 @@ impl Policy {
 
     /// Marks a new entry as most will stay. Its shard is locked, so no other entry can be seen.
     #[inline]
-    pub(crate) fn mark_new(&self, usage: &Usage, arrival: Arrival) {
+    pub(crate) fn mark_new(&mut self, usage: &Usage, arrival: Arrival, misses: &Misses) {
         match self {
             Self::InOrder => usage.set_queue(Queue::Main),
             Self::S3Fifo(_) => usage.set_queue(Queue::Small),
-            Self::Adaptive(policy) => policy.mark_new(usage, arrival),
+            Self::Adaptive(policy) => policy.mark_new(usage, arrival, misses),
         }
     }
 
@@ -64,6 +65,17 @@ impl Policy {
             Self::Adaptive(policy) => policy.small_is_over_its_share(queues, joining),
         };
         if small_is_full { Queue::Small } else { Queue::Main }
+    }
+
+    /// How many entries it may spare before it evicts one, whatever that has earned. Readers add uses
+    /// while it takes them away, so without a limit it might never end.
+    #[inline]
+    pub(crate) fn most_reprieves(&self, len: usize) -> usize {
+        let enough_for_all = len.saturating_mul(usize::from(MOST_USES) + 2);
+        match self {
+            Self::Adaptive(_) => enough_for_all.min(adaptive::MOST_REPRIEVES),
+            _ => enough_for_all,
+        }
     }
 
     /// Whether the oldest entry of a queue goes to the back of the main one, and is not evicted.

@@ -46,6 +46,7 @@ impl<K: Hash + Eq, V> RawCache<K, V> {
         let mut shard = self.shards.lock(hash.shard);
         let slot = shard.find(hash.bits, &entry.key).map(|(slot, _)| slot);
         if let Some(slot) = slot.filter(|&slot| shard.weight(slot) == weight) {
+            shard.held(slot).usage.count_overwrite();
             return removed.push(shard.replace(slot, entry, weight), Cause::Replaced);
         }
         let Some(mut ledger) = if_free(self.ledger.try_lock()).filter(|l| l.could_hold(weight))
@@ -53,7 +54,8 @@ impl<K: Hash + Eq, V> RawCache<K, V> {
             drop(shard);
             return self.insert_ledger_first(hash, entry, weight, removed);
         };
-        let stored = ledger.store(&mut shard, (hash, slot), entry, weight, removed);
+        let stored =
+            ledger.store(&mut shard, (hash, slot), entry, weight, &self.shards.misses, removed);
         drop(shard);
         ledger.enqueue(&self.shards, stored, removed);
         ledger.tidy(&self.shards);
@@ -75,7 +77,8 @@ impl<K: Hash + Eq, V> RawCache<K, V> {
             }
             let mut shard = self.shards.lock(hash.shard);
             let slot = shard.find(hash.bits, &entry.key).map(|(slot, _)| slot);
-            let stored = ledger.store(&mut shard, (hash, slot), entry, weight, removed);
+            let stored =
+                ledger.store(&mut shard, (hash, slot), entry, weight, &self.shards.misses, removed);
             drop(shard);
             ledger.enqueue(&self.shards, stored, removed);
         });

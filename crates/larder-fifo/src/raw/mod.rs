@@ -62,7 +62,7 @@ impl<K: Hash + Eq, V> RawCache<K, V> {
         self
     }
 
-    /// Looks at the key's entry, and counts that as a use of it.
+    /// Looks at the key's entry, and counts that as a use of it, or else as a miss.
     #[inline(always)]
     pub fn read<Q, R>(&self, key: &Q, read: impl FnOnce(&Entry<K, V>) -> R) -> Option<R>
     where
@@ -72,14 +72,27 @@ impl<K: Hash + Eq, V> RawCache<K, V> {
         if self.eviction == Eviction::Lru {
             self.move_to_back(key);
         }
-        self.peek(
-            key,
+        let hash = self.hash(key);
+        let found = self.shards.read(
+            hash.shard,
             #[inline(always)]
-            |entry| {
+            |shard| {
+                let (_, entry) = shard.find(hash.bits, key)?;
                 entry.usage.count_use();
-                read(entry)
+                Some(read(entry))
             },
-        )
+        );
+        if found.is_none() {
+            self.note_miss(hash);
+        }
+        found
+    }
+
+    #[inline(never)]
+    fn note_miss(&self, hash: KeyHash) {
+        if self.eviction == Eviction::Adaptive {
+            self.shards.misses.note(hash);
+        }
     }
 
     #[inline(never)]

@@ -53,9 +53,10 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
     where
         K: Borrow<Q>,
     {
+        // Whoever wants the value has missed it if it is gone, which the policy learns from.
+        self.entries.touch(key);
         let taken = self.overtake(self.flights.gate(key), key, |_| true);
         let value = taken.entry.as_ref().and_then(|entry| self.entries.visible(entry).cloned());
-        self.entries.sweeper().help();
         self.dispose(taken, RemovalCause::Invalidated);
         value
     }

@@ -6,6 +6,7 @@ mod blocking;
 mod failure;
 mod freeing;
 mod histories;
+mod inserted;
 mod limits;
 mod manual;
 mod memory;

@@ -137,3 +137,24 @@ async fn functions_that_share_a_store_share_values() {
 
     assert_eq!((here(1).await, there(1).await), (1, 1));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_value_can_say_how_long_it_is_fresh() {
+    #[cached(ttl_from = |_, token| token.1, skip(now))]
+    async fn token(seconds: u32, now: u8) -> Result<(u8, Duration), ()> {
+        Ok((now, seconds * SECOND))
+    }
+
+    #[cached(ttl = "1h", ttl_from = |key, _| *key * SECOND, skip(now))]
+    fn blocking(seconds: u32, now: u8) -> u8 {
+        now
+    }
+
+    for (now, expected) in [(0, [0, 0, 0]), (1, [1, 1, 0]), (2, [2, 2, 2])] {
+        for (seconds, expected) in (0..).zip(expected) {
+            assert_eq!(token(seconds, now).await.unwrap().0, expected);
+            assert_eq!(blocking(seconds, now), expected);
+        }
+        advance(SECOND).await;
+    }
+}

@@ -42,4 +42,10 @@ async fn skip_without_a_list(_id: u32) {}
 #[cached(crate = "larder")]
 async fn quoted_crate(_id: u32) {}
 
+#[cached(size = 100)]
+async fn named_as_elsewhere(_id: u32) {}
+
+#[cached(lifetime = "1s")]
+async fn named_as_nowhere(_id: u32) {}
+
 fn main() {}

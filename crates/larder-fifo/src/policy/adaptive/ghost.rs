@@ -1,19 +1,22 @@
 //! A table of evicted keys and when each was last seen, in three bytes a key and without the keys.
 
 use super::clock::STAMPS;
-use crate::queues::Queue;
 
 const WAYS: usize = 8;
-const FROM_MAIN: u16 = 1;
-const WAS_READ: u16 = 2;
-const FLAGS: u16 = FROM_MAIN | WAS_READ;
+/// The bits of a tag that hold its [`Departure`].
+const FLAGS: u16 = 3;
 
 /// How an entry left.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Departure {
-    pub(super) queue: Queue,
-    /// It was read in the small queue, and not promoted.
-    pub(super) was_read: bool,
+pub(super) enum Departure {
+    /// From the small queue, without having been read.
+    Unread = 0,
+    /// From the small queue, where it was read but not promoted.
+    Read = 1,
+    /// From the main queue.
+    Main = 2,
+    /// It has since been missed, and that has been counted.
+    Lost = 3,
 }
 
 /// A short FIFO queue, newest first.
@@ -43,34 +46,57 @@ impl<const SPAN: u16> Ghost<SPAN> {
 
     #[inline]
     pub(super) fn remember(&mut self, hash: u64, departure: Departure, seen: u16, now: u16) {
-        let Some((bucket, fingerprint)) = self.locate(hash) else { return };
+        let (bucket, fingerprint) = self.locate(hash);
+        let Some(bucket) = self.buckets.get_mut(bucket) else { return };
         // Half of the range is left for the time that the key spends here.
         let seen = now.wrapping_sub(now.wrapping_sub(seen).min(128 * Self::UNIT));
         bucket.tags.copy_within(..WAYS - 1, 1);
         bucket.seen.copy_within(..WAYS - 1, 1);
-        bucket.tags[0] = fingerprint
-            | if departure.queue == Queue::Main { FROM_MAIN } else { 0 }
-            | if departure.was_read { WAS_READ } else { 0 };
+        bucket.tags[0] = fingerprint | departure as u16;
         bucket.seen[0] = (seen / Self::UNIT) as u8;
     }
 
     /// Forgets a key, and tells how it left and for how many turnovers it was away, rounded up.
     #[inline]
     pub(super) fn take(&mut self, hash: u64, now: u16) -> Option<(Departure, f64)> {
-        let (bucket, fingerprint) = self.locate(hash)?;
-        let way = bucket.tags.iter().position(|tag| tag & !FLAGS == fingerprint)?;
         // The gap stays, or the older keys would linger until their times wrapped.
-        let tag = std::mem::take(&mut bucket.tags[way]);
-        let queue = if tag & FROM_MAIN == 0 { Queue::Small } else { Queue::Main };
-        let units = ((now / Self::UNIT) as u8).wrapping_sub(bucket.seen[way]);
-        let away = (f64::from(units) + 1.0) * Self::PRECISION;
-        Some((Departure { queue, was_read: tag & WAS_READ != 0 }, away))
+        self.retag(hash, now, |_| 0)
+    }
+
+    /// As [`take`](Self::take), but it goes on knowing the key, as lost.
+    pub(super) fn lose(&mut self, hash: u64, now: u16) -> Option<(Departure, f64)> {
+        self.retag(hash, now, |tag| tag | Departure::Lost as u16)
+    }
+
+    /// Whether it knows the key, and not yet as lost.
+    #[inline]
+    pub(super) fn could_lose(&self, hash: u64) -> bool {
+        let departure = |(bucket, way): (usize, usize)| self.buckets[bucket].tags[way] & FLAGS;
+        self.find(hash).map(departure).is_some_and(|it| it != Departure::Lost as u16)
     }
 
     #[inline]
-    fn locate(&mut self, hash: u64) -> Option<(&mut Bucket, u16)> {
+    fn retag(&mut self, hash: u64, now: u16, new: impl Fn(u16) -> u16) -> Option<(Departure, f64)> {
+        use Departure::{Lost, Main, Read, Unread};
+        let (bucket, way) = self.find(hash)?;
+        let Bucket { tags, seen } = &mut self.buckets[bucket];
+        let departure = [Unread, Read, Main, Lost][usize::from(tags[way] & FLAGS)];
+        tags[way] = new(tags[way]);
+        let units = ((now / Self::UNIT) as u8).wrapping_sub(seen[way]);
+        Some((departure, (f64::from(units) + 1.0) * Self::PRECISION))
+    }
+
+    #[inline]
+    fn find(&self, hash: u64) -> Option<(usize, usize)> {
+        let (bucket, fingerprint) = self.locate(hash);
+        let tags = &self.buckets.get(bucket)?.tags;
+        Some((bucket, tags.iter().position(|tag| tag & !FLAGS == fingerprint)?))
+    }
+
+    #[inline]
+    fn locate(&self, hash: u64) -> (usize, u16) {
         let bucket = ((hash >> 32) * self.buckets.len() as u64) >> 32;
-        Some((self.buckets.get_mut(bucket as usize)?, (hash as u16 & !FLAGS).max(FLAGS + 1)))
+        (bucket as usize, (hash as u16 & !FLAGS).max(FLAGS + 1))
     }
 }
 
@@ -78,7 +104,7 @@ impl<const SPAN: u16> Ghost<SPAN> {
 mod tests {
     use super::*;
 
-    const READ: Departure = Departure { queue: Queue::Small, was_read: true };
+    const READ: Departure = Departure::Read;
 
     #[test]
     fn a_key_is_recalled_once_with_its_time_away_though_the_clock_wraps() {

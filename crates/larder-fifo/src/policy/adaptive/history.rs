@@ -95,6 +95,17 @@ impl History {
         Some(Recall::Presumed { away: self.presumed_away })
     }
 
+    #[inline]
+    pub(super) fn could_lose(&self, hash: KeyHash) -> bool {
+        self.recent.could_lose(mix(hash))
+    }
+
+    /// How a key left that was missed at the stamp `at`, and has not come back, and how long it had
+    /// been away by then.
+    pub(super) fn lose(&mut self, hash: KeyHash, at: u16) -> Option<(Departure, f64)> {
+        self.recent.lose(mix(hash), at)
+    }
+
     /// By the bits between those of the fingerprint and those of the bucket.
     #[inline]
     fn is_sampled(&self, hash: u64) -> bool {
@@ -105,7 +116,6 @@ impl History {
 /// Spreads the bits that an entry keeps of its hash over 64.
 #[inline]
 fn mix(hash: KeyHash) -> u64 {
-    let spread =
-        ((hash.shard as u64) << 32 | u64::from(hash.bits)).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+    let spread = hash.pack().wrapping_mul(0x9E37_79B9_7F4A_7C15);
     spread ^ spread >> 29
 }

@@ -14,17 +14,23 @@
 //!    entries tend to be read again. So keys that are read in one burst do not flush it.
 //! 5. Each key that returns moves the [boundary](split) between the queues. With the small queue
 //!    at its largest the policy is close to LRU, and at its smallest close to LFU.
+//! 6. A value that is [written](demand) before it is asked for has to last until it is. The first
+//!    such values give the small queue half of the cache, and one that is used is always promoted.
+//! 7. A key that is missed and does not return is a value lost, and counts as several returns.
 
 mod clock;
+mod demand;
 mod ghost;
 mod history;
 mod split;
 
 use self::clock::Clock;
+use self::demand::{Demand, Miss};
 use self::ghost::Departure;
 use self::history::{History, Recall};
 use self::split::Split;
 use super::arrival::Arrival;
+use crate::misses::Misses;
 use crate::place::KeyHash;
 use crate::queues::{Queue, Queues};
 use crate::shards::Shards;
@@ -37,9 +43,15 @@ const WORTHWHILE: f64 = 0.05;
 const CROWDED_OUT: f64 = 0.25;
 /// How much good or bad news about promotions is kept, as a share of the entries.
 const MOST_PAYOFF: f64 = 0.25;
+/// How many returns a loss counts as. A load costs time, but a lost code or session fails a user.
+const LOSS: f64 = 5.0;
+/// How many entries one search for a victim passes over at most, so that no call pauses for longer
+/// as the cache grows.
+pub(super) const MOST_REPRIEVES: usize = 4_096;
 
 pub(crate) struct Adaptive {
     clock: Clock,
+    demand: Demand,
     history: History,
     split: Split,
     /// How far recent promotions did better than [`WORTHWHILE`], or would have.
@@ -48,14 +60,40 @@ pub(crate) struct Adaptive {
 
 impl Adaptive {
     pub(super) fn new() -> Self {
-        Self { clock: Clock::new(), history: History::new(), split: Split::new(), payoff: 0.0 }
+        Self {
+            clock: Clock::new(),
+            demand: Demand::default(),
+            history: History::new(),
+            split: Split::new(),
+            payoff: 0.0,
+        }
     }
 
+    /// Rules 6 and 7.
     #[inline]
-    pub(super) fn mark_new(&self, usage: &Usage, arrival: Arrival) {
+    pub(super) fn mark_new(&mut self, usage: &Usage, arrival: Arrival, misses: &Misses) {
+        if self.demand.is_written(arrival.hash, misses, &self.history, &self.clock) {
+            usage.set_written();
+            self.split.note_write(arrival.fullness / arrival.len as f64);
+        }
+        while let Some(miss) = self.demand.next_overdue(&self.clock) {
+            self.count_loss(miss);
+        }
         usage.set_queue(Queue::Small);
         // The clock stands while the cache fills. It will be full after the rest of a turnover.
         usage.set_last_seen(self.clock.ago(1.0 - arrival.fullness));
+    }
+
+    fn count_loss(&mut self, miss: Miss) {
+        let Some((departure, away)) = self.history.lose(miss.hash, miss.at) else { return };
+        let returns = LOSS * f64::from(miss.count);
+        let step = returns * self.clock.step();
+        match departure {
+            Departure::Unread => self.split.note_loss(away, step),
+            Departure::Read => self.add_payoff(returns),
+            Departure::Main => self.split.note_return_from_main(step),
+            Departure::Lost => {}
+        }
     }
 
     /// Rules 1, 3 and 5.
@@ -67,6 +105,9 @@ impl Adaptive {
         shards: &Shards<K, V>,
     ) -> Queue {
         let recall = self.history.recall(arrival.hash, &self.clock);
+        if let Some(Recall::Known(departure, _)) = recall {
+            self.demand.note_return(arrival.hash, departure == Departure::Lost, &self.clock);
+        }
         let is_admitted = arrival.fullness <= 1.0 - self.split.small_share()
             || recall.is_some_and(|recall| {
                 let idle = self.idle_time_of_next_victim(queues, shards);
@@ -89,12 +130,17 @@ impl Adaptive {
         };
         let beats = idle > away * self.split.margin();
         let is_early = idle > away;
-        match departure.queue {
-            Queue::Main => self.split.note_return_from_main(step),
-            Queue::Small if is_early => self.split.note_early_return(away, step),
-            Queue::Small => self.split.note_late_return(away, step),
+        match departure {
+            Departure::Lost => return beats,
+            Departure::Main => self.split.note_return_from_main(step),
+            _ if is_early => self.split.note_early_return(away, step),
+            _ => self.split.note_late_return(away, step),
         }
-        self.add_payoff(if is_early { f64::from(departure.was_read) } else { -CROWDED_OUT });
+        self.add_payoff(if is_early {
+            f64::from(departure == Departure::Read)
+        } else {
+            -CROWDED_OUT
+        });
         beats
     }
 
@@ -104,7 +150,7 @@ impl Adaptive {
         shards: &Shards<K, V>,
     ) -> f64 {
         // Readers add uses while this takes them away, so the rounds are counted out.
-        for _ in 0..=queues.len().saturating_mul(usize::from(MOST_USES)) {
+        for _ in 0..=queues.len().saturating_mul(usize::from(MOST_USES) + 1).min(MOST_REPRIEVES) {
             let Some(place) = queues.oldest(Queue::Main) else { return f64::INFINITY };
             let victim_seen = shards.read(place.shard(), |shard| {
                 let usage = &shard.held(place.slot()).usage;
@@ -142,6 +188,9 @@ impl Adaptive {
 
     fn promotes(&mut self, usage: &Usage) -> bool {
         usage.set_on_trial(true);
+        if usage.is_written() {
+            return true;
+        }
         // With no news yet, one entry gets the benefit of the doubt.
         let promotes = self.payoff >= 0.0;
         if self.payoff <= 0.0 {
@@ -154,6 +203,10 @@ impl Adaptive {
     fn goes_round_again(&mut self, usage: &Usage, uses: u8) -> bool {
         if usage.is_on_trial() {
             usage.set_on_trial(false);
+            // The whole queue has gone round since its promotion, with no time for it to be read.
+            if uses == 0 && usage.last_seen() == self.clock.now() {
+                return true;
+            }
             self.add_payoff(f64::from(uses > 0) - WORTHWHILE);
         }
         let earned = if self.split.favours_frequency() { usage.spare_rounds() } else { 0 };
@@ -170,7 +223,11 @@ impl Adaptive {
     pub(super) fn evicted(&mut self, hash: KeyHash, usage: &Usage, len: usize) {
         self.clock.tick(len + 1);
         self.split.note_eviction(usage.queue(), self.clock.step());
-        let departure = Departure { queue: usage.queue(), was_read: usage.is_on_trial() };
+        let departure = match usage.queue() {
+            Queue::Small if usage.is_on_trial() => Departure::Read,
+            Queue::Small => Departure::Unread,
+            Queue::Main => Departure::Main,
+        };
         self.history.remember(hash, departure, usage.last_seen(), &self.clock, len + 1);
     }
 }

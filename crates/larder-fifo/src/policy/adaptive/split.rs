@@ -16,16 +16,22 @@ const RECENCY: f64 = 0.15;
 const REACH: f64 = 1.5;
 /// What a late return weighs beside the others: it only hints at a hit, where they prove one.
 const LATE: f64 = 0.1;
+/// The share that written values are given before anything is known of when they are read.
+const FOR_WRITES: f64 = 0.5;
+/// Each of the first ones claims this many times its own room, since loaded keys queue among them.
+const CLAIM: f64 = 8.0;
 
 pub(super) struct Split {
     small: f64,
     /// The main queue's share of recent evictions.
     from_main: f64,
+    /// What is left of [`FOR_WRITES`].
+    unclaimed: f64,
 }
 
 impl Split {
     pub(super) fn new() -> Self {
-        Self { small: 0.02, from_main: 0.1 }
+        Self { small: 0.02, from_main: 0.1, unclaimed: FOR_WRITES }
     }
 
     #[inline]
@@ -39,10 +45,10 @@ impl Split {
     }
 
     /// How many times as long as a key was away its victim must have been idle. One short absence
-    /// may be luck, and the less recency counts, the likelier that is: from 1.5 to about 5.
+    /// may be luck, and the less recency counts, the likelier that is: from 1.4 to about 5.
     #[inline]
     pub(super) fn margin(&self) -> f64 {
-        1.0 + 0.5 / (0.1 + self.small)
+        1.0 + 0.4 / (0.1 + self.small)
     }
 
     #[inline]
@@ -64,6 +70,23 @@ impl Split {
             let horizon = self.small.max(0.1);
             let room = (away - Recent::PRECISION).max(self.small).max(0.05);
             self.shift(step * horizon / (room * room));
+        }
+    }
+
+    /// A value was written that takes this share of the cache. Whether it will be read is known only
+    /// once it would be lost, so it gets the benefit of the doubt.
+    #[inline]
+    pub(super) fn note_write(&mut self, share: f64) {
+        let claimed = self.unclaimed.min(CLAIM * share);
+        self.unclaimed -= claimed;
+        self.small = self.small.max((self.small + claimed).min(FOR_WRITES));
+    }
+
+    /// A key that the small queue evicted unread was missed, and has not come back.
+    pub(super) fn note_loss(&mut self, away: f64, step: f64) {
+        // Those that were evicted before the queue last grew say nothing of its present size.
+        if away * 1.25 > self.small {
+            self.note_early_return(away, step);
         }
     }
 

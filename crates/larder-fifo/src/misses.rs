@@ -1,0 +1,38 @@
+//! The reads that found nothing, on their way to the policy.
+//!
+//! A reader must not wait for the ledger, so it leaves a note here, and the next new key takes the
+//! notes. Racing notes may be lost, which costs a little accuracy and saves a locked instruction.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crate::place::KeyHash;
+
+/// With the count, they fill two cache lines.
+const KEPT: usize = 15;
+/// Counting stops here, so that misses write nothing in a cache that gets no new keys.
+const MOST: u64 = 1 << 16;
+
+#[derive(Default)]
+pub(crate) struct Misses {
+    count: AtomicU64,
+    latest: [AtomicU64; KEPT],
+}
+
+impl Misses {
+    #[inline]
+    pub(crate) fn note(&self, hash: KeyHash) {
+        let count = self.count.load(Relaxed);
+        if count < MOST {
+            self.latest[count as usize % KEPT].store(hash.pack(), Relaxed);
+            self.count.store(count + 1, Relaxed);
+        }
+    }
+
+    /// The number of misses since the last call, and the keys of the last few.
+    #[inline]
+    pub(crate) fn take(&self) -> (usize, impl ExactSizeIterator<Item = KeyHash>) {
+        let count = self.count.load(Relaxed) as usize;
+        self.count.store(0, Relaxed);
+        (count, self.latest.iter().take(count).map(|hash| KeyHash::new(hash.load(Relaxed))))
+    }
+}
