@@ -146,7 +146,7 @@ async fn a_value_can_say_how_long_it_is_fresh() {
     }
 
     #[cached(ttl = "1h", ttl_from = |key, _| *key * SECOND, skip(now))]
-    fn blocking(seconds: u32, now: u8) -> u8 {
+    fn blocking(_seconds: u32, now: u8) -> u8 {
         now
     }
 
