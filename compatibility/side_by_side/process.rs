@@ -1,4 +1,4 @@
-//! A cache of either version behind one interface. Each has its own connections, as a process would.
+//! A cache of any version behind one interface. Each has its own connections, as a process would.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
@@ -11,9 +11,12 @@ use tokio::sync::{Mutex, OwnedMutexGuard};
 /// So long that a busy machine is never taken for an outage.
 pub const PATIENCE: Duration = Duration::from_secs(20);
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Version {
-    Released,
+    /// 81a6675.
+    First,
+    /// 36f6395.
+    Second,
     Current,
 }
 
@@ -45,7 +48,8 @@ fn key(id: u32) -> Key {
 }
 
 enum Cache<V> {
-    Released(released::Cache<Key, V, ()>),
+    First(first::Cache<Key, V, ()>),
+    Second(second::Cache<Key, V, ()>),
     Current(larder::Cache<Key, V, ()>),
 }
 
@@ -94,10 +98,11 @@ macro_rules! build {
     }};
 }
 
-macro_rules! either {
+macro_rules! any {
     ($process:expr, $cache:ident => $call:expr) => {
         match &$process.cache {
-            Cache::Released($cache) => $call,
+            Cache::First($cache) => $call,
+            Cache::Second($cache) => $call,
             Cache::Current($cache) => $call,
         }
     };
@@ -117,18 +122,19 @@ impl<V: Value> Process<V> {
     pub async fn start(version: Version, place: &Place, value: V) -> Self {
         let origin = Arc::new(Origin::default());
         let cache = match version {
-            Version::Released => Cache::Released(build!(released, place, value, origin)),
+            Version::First => Cache::First(build!(first, place, value, origin)),
+            Version::Second => Cache::Second(build!(second, place, value, origin)),
             Version::Current => Cache::Current(build!(larder, place, value, origin)),
         };
         Self { cache, origin }
     }
 
     pub async fn get(&self, id: u32) -> V {
-        either!(self, cache => cache.get(&key(id)).await.unwrap())
+        any!(self, cache => cache.get(&key(id)).await.unwrap())
     }
 
     pub async fn write(&self, write: Write, id: u32, inserted: V) {
-        either!(self, cache => match write {
+        any!(self, cache => match write {
             Write::Insert => cache.insert(key(id), inserted).await.unwrap(),
             Write::Refresh => drop(cache.refresh(&key(id)).await.unwrap()),
             Write::Invalidate => drop(cache.invalidate(&key(id)).await.unwrap()),
