@@ -13,6 +13,8 @@ pub(crate) fn is_available() -> bool {
 
 /// Outside a runtime `task` is dropped, just as it is when its runtime ends.
 pub(crate) fn spawn(task: impl Future<Output = ()> + Send + 'static) {
+    #[cfg(larder_simulation)]
+    let task = larder_random::adopted(task);
     if let Ok(runtime) = Handle::try_current() {
         runtime.spawn(task);
     }

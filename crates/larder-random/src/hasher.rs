@@ -14,7 +14,7 @@ impl RandomState {
     /// Draws the keys.
     pub fn new() -> Self {
         #[cfg(larder_simulation)]
-        let state = ahash::RandomState::with_seeds(crate::seeded::next(), 2, 3, 4);
+        let state = ahash::RandomState::with_seeds(crate::simulation::next(), 2, 3, 4);
         #[cfg(larder_shuttle)]
         let state = ahash::RandomState::with_seeds(1, 2, 3, 4);
         #[cfg(not(any(larder_simulation, larder_shuttle)))]

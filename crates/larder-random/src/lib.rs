@@ -4,7 +4,7 @@ mod hasher;
 #[cfg(feature = "numbers")]
 mod numbers;
 #[cfg(larder_simulation)]
-mod seeded;
+mod simulation;
 
 pub use crate::hasher::{HashMap, HashSet, RandomState};
 #[cfg(feature = "tokens")]
@@ -12,4 +12,4 @@ pub use crate::numbers::token;
 #[cfg(feature = "numbers")]
 pub use crate::numbers::{fraction, shuffle};
 #[cfg(larder_simulation)]
-pub use crate::seeded::seed;
+pub use crate::simulation::{adopted, simulate};

@@ -1,7 +1,8 @@
-//! The faults, and the seeded order in which they come.
+//! The seeded order in which faults come.
 
 use std::time::Duration;
 
+use larder_checker::Fault;
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
@@ -13,74 +14,18 @@ pub(crate) const SLOTS: usize = 4;
 /// The workers in the first slots are never killed, so that a leak has the whole run to show.
 const SAFE_SLOTS: usize = 2;
 
-/// The number is that of a worker's slot, or of a server.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Fault {
-    KillWorker(usize),
-    PauseWorker(usize),
-    Cut(usize),
-    BlackHole(usize),
-    HoldReplies(usize),
-    RestartServer(usize),
-    StopServer(usize),
-    PauseServer(usize),
-    FillServer(usize),
-    /// Every worker asks for all the burst keys at once.
-    Burst,
+fn needs_a_proxy(fault: Fault) -> bool {
+    matches!(fault, Fault::Cut(_) | Fault::BlackHole(_) | Fault::HoldReplies(_))
 }
 
-/// What a fault happens to. Each has one fault at a time.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Target {
-    Worker(usize),
-    Server(usize),
-    Fleet,
-}
-
-impl Fault {
-    pub(crate) fn target(self) -> Target {
-        match self {
-            Self::KillWorker(slot)
-            | Self::PauseWorker(slot)
-            | Self::Cut(slot)
-            | Self::BlackHole(slot)
-            | Self::HoldReplies(slot) => Target::Worker(slot),
-            Self::RestartServer(server)
-            | Self::StopServer(server)
-            | Self::PauseServer(server)
-            | Self::FillServer(server) => Target::Server(server),
-            Self::Burst => Target::Fleet,
-        }
-    }
-
-    pub(crate) fn name(self) -> &'static str {
-        match self {
-            Self::KillWorker(_) => "worker killed",
-            Self::PauseWorker(_) => "worker paused",
-            Self::Cut(_) => "connections cut",
-            Self::BlackHole(_) => "black hole",
-            Self::HoldReplies(_) => "replies held",
-            Self::RestartServer(_) => "server restarted",
-            Self::StopServer(_) => "server dead",
-            Self::PauseServer(_) => "server paused",
-            Self::FillServer(_) => "server full",
-            Self::Burst => "burst",
-        }
-    }
-
-    fn needs_a_proxy(self) -> bool {
-        matches!(self, Self::Cut(_) | Self::BlackHole(_) | Self::HoldReplies(_))
-    }
-
-    /// A worker is often out of touch for longer than any window in which it may lag.
-    fn length(self, rng: &mut SmallRng) -> Duration {
-        Duration::from_millis(match self {
-            Self::Cut(_) | Self::Burst => 0,
-            Self::KillWorker(_) | Self::RestartServer(_) => rng.random_range(0..500),
-            Self::PauseServer(_) => rng.random_range(200..1_500),
-            _ => rng.random_range(500..5_000),
-        })
-    }
+/// A worker is often out of touch for longer than any window in which it may lag.
+fn length(fault: Fault, rng: &mut SmallRng) -> Duration {
+    Duration::from_millis(match fault {
+        Fault::Cut(_) | Fault::Burst => 0,
+        Fault::KillWorker(_) | Fault::RestartServer(_) => rng.random_range(0..500),
+        Fault::PauseServer(_) => rng.random_range(200..1_500),
+        _ => rng.random_range(500..5_000),
+    })
 }
 
 /// Faults and their lengths, without end. Each round has one of every kind.
@@ -100,8 +45,8 @@ pub(crate) fn schedule(kind: ServerKind, seed: u64) -> impl Iterator<Item = (Fau
             Fault::Burst,
         ];
         round.shuffle(&mut rng);
-        round.map(|fault| (fault, fault.length(&mut rng)))
+        round.map(|fault| (fault, length(fault, &mut rng)))
     })
     .flatten()
-    .filter(move |(fault, _)| kind.has_proxies() || !fault.needs_a_proxy())
+    .filter(move |(fault, _)| kind.has_proxies() || !needs_a_proxy(*fault))
 }

@@ -7,19 +7,20 @@ use std::process::Command;
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
+use larder_checker::{Fault, History, ProcessId, Run, Time};
 use larder_test_servers::Proxy;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use tempfile::TempDir;
 
-use crate::check::LONGEST_CALL;
 use crate::child::Child;
-use crate::fault::{Fault, SLOTS};
-use crate::history::{History, ProcessId, Run, Time, now};
+use crate::fault::SLOTS;
+use crate::history::{self, now};
 use crate::placement::Placement;
 use crate::plan::Plan;
 use crate::server::{Server, ServerKind};
+use crate::terms::{LONGEST_CALL, heap, terms};
 use crate::workload::TRUST_IN_OUTAGE;
 
 pub(crate) struct Fleet {
@@ -44,7 +45,6 @@ struct Process {
     child: Child,
     file: PathBuf,
     history: History,
-    killed: Option<Time>,
 }
 
 impl Fleet {
@@ -91,8 +91,9 @@ impl Fleet {
                 .args(sabotage.map(|sabotage| format!("--sabotage={}", sabotage.name()))),
         )?;
         let trust_in_outage = if trusts { TRUST_IN_OUTAGE } else { Duration::ZERO };
-        let history = History { slot, trust_in_outage, always_asks, ..History::default() };
-        self.processes.push(Process { child, file, history, killed: None });
+        let local_ttl = always_asks.then_some(Duration::ZERO);
+        let history = History { slot, trust_in_outage, local_ttl, ..History::default() };
+        self.processes.push(Process { child, file, history });
         self.in_slot[slot] = id;
         Ok(())
     }
@@ -112,9 +113,11 @@ impl Fleet {
             Fault::PauseServer(server) => self.servers[server].pause(),
             Fault::FillServer(server) => self.fillers[server] = self.servers[server].fill(),
             Fault::Burst => {
-                let mut live = self.processes.iter().filter(|process| process.killed.is_none());
+                let mut live =
+                    self.processes.iter().filter(|process| process.history.died.is_none());
                 live.try_for_each(|process| process.child.tell("burst"))?;
             }
+            _ => bail!("only the simulator has this fault: {}", fault.name()),
         }
         Ok(())
     }
@@ -126,13 +129,13 @@ impl Fleet {
                 self.worker(slot).child.resume()?;
                 self.worker(slot).history.pauses.push(since..now());
             }
-            Fault::Cut(_) | Fault::Burst => {}
             Fault::BlackHole(slot) | Fault::HoldReplies(slot) => self.proxies[slot].restore(),
             Fault::RestartServer(server) | Fault::StopServer(server) => {
                 self.servers[server].restart()
             }
             Fault::PauseServer(server) => self.servers[server].resume(),
             Fault::FillServer(server) => self.servers[server].make_room(self.fillers[server]),
+            _ => {}
         }
         self.faults.push((fault, since..now()));
         Ok(())
@@ -142,7 +145,7 @@ impl Fleet {
     pub(crate) fn progress(&mut self) -> Result<u64> {
         let mut calls = 0;
         for (id, process) in self.processes.iter_mut().enumerate() {
-            let has_crashed = process.killed.is_none() && process.child.has_ended()?;
+            let has_crashed = process.history.died.is_none() && process.child.has_ended()?;
             ensure!(!has_crashed, "process {id} ended by itself");
             for line in process.child.heard() {
                 calls += line.parse::<u64>()?;
@@ -162,20 +165,22 @@ impl Fleet {
         }
         let end = now();
         self.processes.iter_mut().for_each(|process| process.child.kill());
-        let read = |mut process: Process| {
-            process.history.read(&fs::read(&process.file)?, process.killed.unwrap_or(end))?;
-            Ok(process.history)
-        };
-        let placement = Placement(self.addresses());
+        let terms = terms(self.kind, Placement(self.addresses()));
+        let (mut histories, mut levels) = (Vec::new(), Vec::new());
+        for (id, Process { file, mut history, .. }) in self.processes.into_iter().enumerate() {
+            let end = history.died.unwrap_or(end);
+            levels.extend(heap(id, history::read(&mut history, &fs::read(file)?, end)?));
+            histories.push(history);
+        }
+        ensure!(!levels.is_empty(), "no process ran for long enough to show a leak");
         self.faults.sort_by_key(|(_, span)| span.start);
-        let histories = self.processes.into_iter().map(read).collect::<Result<_>>()?;
-        Ok(Run { server: self.kind, placement, faults: self.faults, histories })
+        Ok(Run { terms, faults: self.faults, histories, levels, traffic: Vec::new() })
     }
 }
 
 impl Process {
     fn kill(&mut self) {
-        self.killed = Some(now());
+        self.history.died = Some(now());
         self.child.kill();
     }
 }

@@ -1,7 +1,6 @@
 #![doc = include_str!("../README.md")]
 #![cfg(unix)]
 
-mod check;
 mod child;
 mod command;
 mod fault;
@@ -17,6 +16,7 @@ mod recorder;
 mod report;
 mod server;
 mod soak;
+mod terms;
 mod worker;
 mod workload;
 

@@ -5,12 +5,13 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use larder::Load;
+use larder_checker::{Ending, Key, ProcessId, Row, Time};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
-use crate::history::{ProcessId, Row, Time, now};
+use crate::history::now;
 use crate::recorder::Recorder;
-use crate::workload::{Key, LEASE_TTL};
+use crate::workload::{LEASE_TTL, tag_of, ttl_of};
 
 #[derive(Debug)]
 pub(crate) struct OriginFailed;
@@ -35,8 +36,8 @@ impl Origin {
         let version = self.read(keys.clone()).await?;
         for key in &keys {
             let load = load.for_key(key);
-            load.set_ttl(key.ttl());
-            if let Some(tag) = key.tag() {
+            load.set_ttl(ttl_of(*key));
+            if let Some(tag) = tag_of(*key) {
                 load.tag(tag.name());
             }
         }
@@ -53,12 +54,12 @@ impl Origin {
         let ((number, version), (delay, fails)) =
             (self.recorder.begin_load(keys), self.delay_and_failure());
         tokio::time::sleep(delay).await;
-        self.recorder.end_load(number, !fails);
+        self.recorder.end_load(number, if fails { Ending::Error } else { Ending::Value });
         if fails { Err(OriginFailed) } else { Ok(version) }
     }
 
     fn row(&self, key: Key, version: Time) -> Row {
-        Row { key, version, made: now(), maker: self.process, inserted: false }
+        Row { key, version, basis: version, made: now(), maker: self.process, inserted: false }
     }
 
     fn delay_and_failure(&self) -> (Duration, bool) {

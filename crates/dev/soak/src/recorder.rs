@@ -8,10 +8,11 @@ use std::mem;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Result};
+use larder_checker::{Ending, Key, Operation, Outcome, Time};
 use stats_alloc::{INSTRUMENTED_SYSTEM, StatsAlloc};
 
-use crate::history::{Outcome, Record, Time, now};
-use crate::workload::{Key, LEASE_TTL, Operation};
+use crate::history::{Record, now};
+use crate::workload::LEASE_TTL;
 
 /// The resident size would show the largest burst so far, and not what the cache still holds.
 #[global_allocator]
@@ -63,12 +64,12 @@ impl Recorder {
         (number, began)
     }
 
-    pub(crate) fn end_load(&self, number: usize, has_succeeded: bool) {
-        self.pending().push(&Record::LoadEnded(now(), number, has_succeeded));
+    pub(crate) fn end_load(&self, number: usize, ending: Ending) {
+        self.pending().push(&Record::LoadEnded(now(), number, ending));
     }
 
-    pub(crate) fn note_store_error(&self, key: Key) {
-        self.pending().push(&Record::StoreError(now(), key));
+    pub(crate) fn note_store_error(&self, key: Key, cause: String) {
+        self.pending().push(&Record::StoreError(now(), key, cause));
     }
 
     /// Never ends. Two such stalls could make a lease lapse between its renewals.

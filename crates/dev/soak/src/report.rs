@@ -4,12 +4,14 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::time::Duration;
 
-use crate::check::{self, Violation, loads, memory};
-use crate::history::{Call, Run};
+use larder_checker::{Call, Run, Violation, spare_loads, timeline, violations};
+
+use crate::server::ServerKind;
 
 const EXAMPLES_OF_EACH_RULE: usize = 10;
 
 pub(crate) struct Report {
+    server: ServerKind,
     run: Run,
     took: Duration,
     met_its_goals: bool,
@@ -17,8 +19,8 @@ pub(crate) struct Report {
 }
 
 impl Report {
-    pub(crate) fn new(run: Run, took: Duration, met_its_goals: bool) -> Self {
-        Self { violations: check::violations(&run), run, took, met_its_goals }
+    pub(crate) fn new(server: ServerKind, run: Run, took: Duration, met_its_goals: bool) -> Self {
+        Self { server, violations: violations(&run), run, took, met_its_goals }
     }
 
     pub(crate) fn has_passed(&self) -> bool {
@@ -26,17 +28,9 @@ impl Report {
     }
 
     fn write_memory(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(f, "memory: MiB of heap in each quarter of a process's life")?;
-        for (id, history) in self.run.histories.iter().enumerate() {
-            if let Some(quarters) = memory::quarters(history) {
-                let sizes = quarters.map(|bytes| format!("{:6.1}", memory::mebibytes(bytes)));
-                writeln!(
-                    f,
-                    "  process {id:<3}{}  ({} calls)",
-                    sizes.concat(),
-                    history.calls.len()
-                )?;
-            }
+        writeln!(f, "memory, in each quarter of a process's life")?;
+        for level in &self.run.levels {
+            writeln!(f, "  {}: {:?}", level.name, level.quarters().unwrap_or_default())?;
         }
         Ok(())
     }
@@ -44,7 +38,7 @@ impl Report {
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (server, processes) = (self.run.server.name(), self.run.histories.len());
+        let (server, processes) = (self.server.name(), self.run.histories.len());
         writeln!(f, "{server}: {processes} processes in {:.0?}", self.took)?;
         let calls = || self.run.histories.iter().flat_map(|history| &history.calls);
         let ended = calls().filter(|call| call.outcome.is_some());
@@ -53,8 +47,7 @@ impl fmt::Display for Report {
         tally(f, "faults", self.run.faults.iter().map(|(fault, _)| fault.name()))?;
         let loaded = self.run.histories.iter().flat_map(|history| &history.loads);
         let loaded: usize = loaded.map(|load| load.keys.len()).sum();
-        let (unexplained, allowed) =
-            (loads::unexplained(&self.run).len(), loads::allowed(&self.run));
+        let (unexplained, allowed) = spare_loads(&self.run);
         writeln!(
             f,
             "keys loaded: {loaded}, of which {unexplained} with no cause ({allowed} allowed)"
@@ -64,8 +57,11 @@ impl fmt::Display for Report {
         self.write_memory(f)?;
         tally(f, "violations", self.violations.iter().map(|violation| violation.rule.name()))?;
         for of_a_rule in self.violations.chunk_by(|a, b| a.rule == b.rule) {
-            for Violation { rule, evidence } in of_a_rule.iter().take(EXAMPLES_OF_EACH_RULE) {
+            for Violation { rule, evidence, .. } in of_a_rule.iter().take(EXAMPLES_OF_EACH_RULE) {
                 writeln!(f, "{}: {evidence}", rule.name())?;
+            }
+            if let Some((key, until)) = of_a_rule[0].about {
+                writeln!(f, "{key:?}:\n{}", timeline(&self.run, key, until).join("\n"))?;
             }
         }
         if !self.met_its_goals {

@@ -4,10 +4,11 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::Result;
+use larder_checker::{Fault, Time};
 
-use crate::fault::{self, Fault};
+use crate::fault;
 use crate::fleet::Fleet;
-use crate::history::{Time, now};
+use crate::history::now;
 use crate::plan::Plan;
 use crate::report::Report;
 use crate::server::ServerKind;
@@ -52,5 +53,5 @@ pub(crate) fn soak(server: ServerKind, plan: &Plan) -> Result<Report> {
     };
     ongoing.into_iter().try_for_each(|(fault, since, _)| fleet.end_fault(fault, since))?;
     let took = now() - began;
-    Ok(Report::new(fleet.finish()?, took, met_its_goals))
+    Ok(Report::new(server, fleet.finish()?, took, met_its_goals))
 }

@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use larder::{Cache, Error, InsertOptions, Shared, Update};
+use larder_checker::{Key, Operation, Outcome, ProcessId, Row, Time};
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
@@ -18,13 +19,13 @@ use tokio::runtime::Handle;
 use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::sleep;
 
-use crate::history::{Outcome, ProcessId, Row, Time};
 use crate::origin::{Origin, OriginFailed};
 use crate::parent;
 use crate::plan::Sabotage;
 use crate::recorder::Recorder;
 use crate::workload::{
-    Key, LEASE_TTL, LONG_TTL, Operation, STALE_FOR, STORE_TIMEOUT, TRUST_IN_OUTAGE,
+    LEASE_TTL, LONG_TTL, POLL_EVERY, STALE_FOR, STORE_TIMEOUT, TRUST_IN_OUTAGE, keys_of_a_burst,
+    random_operation, tag_of, ttl_of,
 };
 
 const FLUSH_EVERY: Duration = Duration::from_millis(100);
@@ -79,10 +80,8 @@ pub(crate) async fn work(shared: Shared, assignment: Assignment) -> Result<()> {
 
 impl Worker {
     fn new(shared: Shared, assignment: Assignment, origin_seed: u64) -> Result<Self> {
-        let mut shared = shared
-            .lease_ttl(LEASE_TTL)
-            .store_timeout(STORE_TIMEOUT)
-            .poll_every(Duration::from_millis(20));
+        let mut shared =
+            shared.lease_ttl(LEASE_TTL).store_timeout(STORE_TIMEOUT).poll_every(POLL_EVERY);
         if assignment.always_asks {
             shared = shared.local_ttl(Duration::ZERO);
         }
@@ -98,8 +97,8 @@ impl Worker {
             .stale_for(STALE_FOR)
             .shared(shared)
             .on_background_error(move |key, error| {
-                if matches!(error, Error::Store(_)) {
-                    store_errors.note_store_error(*key);
+                if let Error::Store(error) = error {
+                    store_errors.note_store_error(*key, error.to_string());
                 }
             })
             .build_batched_with_context(move |keys, load| {
@@ -112,13 +111,13 @@ impl Worker {
     async fn keep_calling(self: Arc<Self>, seed: u64) {
         let mut rng = SmallRng::seed_from_u64(seed);
         while !self.is_finishing.load(Relaxed) {
-            self.record(Operation::random(&mut rng)).await;
+            self.record(random_operation(&mut rng)).await;
             sleep(Duration::from_millis(rng.random_range(0..30))).await;
         }
     }
 
     fn burst(self: &Arc<Self>, callers: &mut JoinSet<()>, rng: &mut SmallRng) {
-        let mut keys: Vec<_> = Key::of_a_burst().collect();
+        let mut keys: Vec<_> = keys_of_a_burst().collect();
         keys.shuffle(rng);
         for key in keys {
             let worker = Arc::clone(self);
@@ -180,9 +179,10 @@ impl Worker {
             Operation::Invalidate(key) => cache.invalidate(&key).await.map(drop),
             Operation::Insert(key) => {
                 let maker = self.assignment.process;
-                let row = Row { key, version: began, made: began, maker, inserted: true };
-                let mut options = InsertOptions::new().ttl(key.ttl());
-                if let Some(tag) = key.tag() {
+                let row =
+                    Row { key, version: began, basis: began, made: began, maker, inserted: true };
+                let mut options = InsertOptions::new().ttl(ttl_of(key));
+                if let Some(tag) = tag_of(key) {
                     options = options.tag(tag.name());
                 }
                 cache.insert_with(key, row, options).await

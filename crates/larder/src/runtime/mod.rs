@@ -52,6 +52,8 @@ impl Current {
     /// clean up after that anyway.
     #[inline]
     pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        #[cfg(larder_simulation)]
+        let task = larder_random::adopted(task);
         // As a thread, since shuttle would drop an unfinished task even in the middle of a lock.
         #[cfg(larder_shuttle)]
         drop(shuttle::thread::spawn(|| shuttle::future::block_on(task)));

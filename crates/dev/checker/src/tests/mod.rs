@@ -1,21 +1,29 @@
 //! Each rule is shown failing, beside the nearest history that it must accept. Times are in
 //! milliseconds.
 
+mod cost;
 mod loads;
 
 use std::ops::Range;
 
-use super::violation::Rule;
-use super::violations;
-use crate::fault::Fault;
-use crate::history::{Call, History, Outcome, ProcessId, Row, Run, Time};
-use crate::placement::Placement;
-use crate::server::ServerKind::{self, Memcached, Redis, ThreeMemcached};
-use crate::workload::{Key, Operation, TRUST_IN_OUTAGE, Tag};
+use crate::*;
 
 const KEY: Key = Key(1);
 const TAG: Tag = Tag(0);
 const BRIEF_KEY: Key = Key(6);
+/// It has the tag too.
+const PAGE: Key = Key(1_001);
+const TRUST_IN_OUTAGE: Time = Time::from_secs(2);
+
+#[derive(Clone, Copy, PartialEq)]
+enum ServerKind {
+    Redis,
+    Memcached,
+    /// The first has the generation.
+    ThreeMemcached,
+}
+
+use ServerKind::{Memcached, Redis, ThreeMemcached};
 
 const WRITER: ProcessId = 0;
 const READER: ProcessId = 1;
@@ -29,7 +37,14 @@ fn at(millis: u64) -> Time {
 }
 
 fn loaded(maker: ProcessId, span: Range<u64>) -> Row {
-    Row { key: KEY, version: at(span.start), made: at(span.end), maker, inserted: false }
+    Row {
+        key: KEY,
+        version: at(span.start),
+        basis: at(span.start),
+        made: at(span.end),
+        maker,
+        inserted: false,
+    }
 }
 
 fn old() -> Row {
@@ -37,19 +52,37 @@ fn old() -> Row {
 }
 
 fn run(server: ServerKind) -> Run {
-    let history = |id| History {
-        slot: id,
-        always_asks: id == ASKER,
-        memory: vec![0; 80],
-        ..History::default()
+    let history =
+        |id| History { slot: id, local_ttl: (id == ASKER).then_some(at(0)), ..History::default() };
+    let store = StoreTerms {
+        has_broadcasts: server == Redis,
+        timeout: at(500),
+        lease_ttl: at(1_000),
+        poll_every: at(19),
+        round_trip: at(1),
+        bytes_a_second: 1e9,
+        probes_a_second: 0,
+        needs: Box::new(|server, key| server == 0 || key.0 as usize % 3 == server),
     };
-    let addresses = (0..server.servers()).map(|number| format!("server-{number}:11211"));
-    Run {
-        server,
-        placement: Placement(addresses.collect()),
-        faults: Vec::new(),
-        histories: (0..3).map(history).collect(),
-    }
+    let key = |key| {
+        let ttl = at(if key == BRIEF_KEY { 300 } else { 1_000_000 });
+        let (tag, life) = ([KEY, PAGE].contains(&key).then_some(TAG), ttl + at(700));
+        let life = if key == BRIEF_KEY { life } else { ttl };
+        KeyTerms { tag, fresh_for: ttl, life, bytes: 1_000, is_derived: key == PAGE }
+    };
+    let terms = Terms {
+        machine: Machine::Real,
+        store: Some(store),
+        key: Box::new(key),
+        load_time: at(10),
+        load_timeout: at(60_000),
+        longest_call: at(10_000),
+        error_ttl: at(0),
+        max_concurrent_loads: None,
+        batch_window: at(0),
+    };
+    let (faults, levels, traffic) = Default::default();
+    Run { terms, faults, histories: (0..3).map(history).collect(), levels, traffic }
 }
 
 fn invalidated_at_200(server: ServerKind) -> Run {
@@ -65,7 +98,13 @@ impl Run {
         outcome: Option<Outcome>,
     ) -> Self {
         let calls = &mut self.histories[process].calls;
-        calls.push(Call { operation, began: at(span.start), ended: at(span.end), outcome });
+        calls.push(Call {
+            operation,
+            began: at(span.start),
+            ended: at(span.end),
+            outcome,
+            is_nested: false,
+        });
         calls.sort_by_key(|call| call.began);
         self
     }
@@ -138,14 +177,14 @@ fn another_process_may_lag_by_its_window_and_no_more() {
 }
 
 #[test]
-fn trust_in_outage_widens_the_window_only_while_the_store_does_not_answer() {
+fn trust_in_outage_widens_the_window_only_while_the_store_cannot_vouch() {
     let read = |fault, began| {
         let run = invalidated_at_200(Memcached).trusting(READER).fault(fault, 500..9_000);
         run.get(READER, began, old()).broken()
     };
     assert_eq!(read(Fault::BlackHole(READER), 3_200), []);
     assert_eq!(read(Fault::BlackHole(READER), 3_201), [Rule::Invalidated]);
-    for fault in [Fault::BlackHole(WRITER), Fault::FillServer(0), Fault::Burst] {
+    for fault in [Fault::BlackHole(WRITER), Fault::LoseBroadcasts(READER), Fault::Burst] {
         assert_eq!(read(fault, 1_201), [Rule::Invalidated], "{fault:?}");
     }
     let own = invalidated_at_200(Memcached).trusting(WRITER).fault(Fault::StopServer(0), 0..9_000);
@@ -178,7 +217,7 @@ fn a_load_without_the_store_is_trusted_for_a_second_in_its_own_process() {
     let row = loaded(READER, 0..1_000);
     let unshared = || {
         let mut run = invalidated_at_200(Memcached);
-        run.histories[READER].store_errors.push((at(1_001), KEY));
+        run.histories[READER].store_errors.push((at(1_001), KEY, String::new()));
         run
     };
     assert_eq!(unshared().get(READER, 2_000, row).broken(), []);
@@ -256,17 +295,31 @@ fn only_a_read_that_loads_nothing_may_find_nothing() {
 #[test]
 fn memory_may_warm_up_but_not_keep_growing() {
     let sized = |size: fn(usize) -> usize| {
-        let mut run = run(Redis);
-        run.histories[READER].memory = (0..100).map(size).collect();
-        run.broken()
+        let heap =
+            Level { name: "heap".into(), samples: (0..100).map(size).collect(), slack: 2 << 20 };
+        Run { levels: vec![heap], ..run(Redis) }.broken()
     };
     assert_eq!(sized(|sample| sample.min(25) << 20), []);
-    assert_eq!(sized(|sample| sample * 50_000), [Rule::Memory]);
+    assert_eq!(sized(|sample| sample * 50_000), [Rule::Growth]);
 }
 
 #[test]
-fn a_run_too_short_to_show_a_leak_does_not_pass() {
-    let mut run = run(Redis);
-    run.histories.iter_mut().for_each(|history| history.memory.truncate(10));
-    assert_eq!(run.broken(), [Rule::Memory]);
+fn a_page_is_not_made_from_a_value_that_its_tag_had_ended() {
+    let page = |basis| Row { key: PAGE, basis: at(basis), ..loaded(READER, 300..310) };
+    let read = |write, basis| {
+        run(Memcached).call(WRITER, write, 100..200, DONE).get(READER, 5_000, page(basis)).broken()
+    };
+    assert_eq!(read(Operation::InvalidateTag(TAG), 0), [Rule::Derived]);
+    assert_eq!(read(Operation::InvalidateTag(TAG), 250), []);
+    assert_eq!(read(Operation::Invalidate(KEY), 0), []);
+}
+
+#[test]
+fn a_failover_may_lose_a_write_for_five_seconds_or_with_its_writer() {
+    let failed_over = || invalidated_at_200(Redis).fault(Fault::Failover(0), 50..1_000);
+    assert_eq!(failed_over().get(ASKER, 6_000, old()).broken(), []);
+    assert_eq!(failed_over().get(ASKER, 6_001, old()).broken(), [Rule::Invalidated]);
+    let mut orphaned = failed_over().get(ASKER, 20_000, old());
+    orphaned.histories[WRITER].died = Some(at(2_000));
+    assert_eq!(orphaned.broken(), []);
 }

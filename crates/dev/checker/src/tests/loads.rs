@@ -1,17 +1,20 @@
 //! The rule on origin loads. These histories are too short to be allowed any spare load.
 
 use super::*;
-use crate::history::Load;
 
 impl Run {
-    fn load_of(mut self, key: Key, process: ProcessId, began: u64) -> Self {
-        let load =
-            Load { keys: vec![key], began: at(began), ended: at(began + 10), has_succeeded: true };
+    pub(super) fn load_of(mut self, key: Key, process: ProcessId, began: u64) -> Self {
+        let load = Load {
+            keys: vec![key],
+            began: at(began),
+            ended: at(began + 10),
+            ending: Ending::Value,
+        };
         self.histories[process].loads.push(load);
         self
     }
 
-    fn load(self, process: ProcessId, began: u64) -> Self {
+    pub(super) fn load(self, process: ProcessId, began: u64) -> Self {
         self.load_of(KEY, process, began)
     }
 }
@@ -25,7 +28,7 @@ fn a_key_is_loaded_again_only_if_its_load_failed_or_it_expires() {
     assert_eq!(stored(Redis).load(READER, 5).broken(), [Rule::Loads]);
     assert_eq!(stored(Redis).load(READER, 9_000).broken(), [Rule::Loads]);
     let mut failed = stored(Redis).load(READER, 20);
-    failed.histories[WRITER].loads[0].has_succeeded = false;
+    failed.histories[WRITER].loads[0].ending = Ending::Error;
     assert_eq!(failed.broken(), []);
     assert_eq!(
         run(Redis).load_of(BRIEF_KEY, WRITER, 0).load_of(BRIEF_KEY, READER, 400).broken(),
@@ -115,16 +118,37 @@ fn a_restart_explains_one_load_in_the_fleet() {
 
 #[test]
 fn a_dead_server_explains_loads_of_its_own_keys_alone() {
-    let placement = run(ThreeMemcached).placement;
-    let keys = || (0..100).map(|n| Key(8 * n));
-    let is_needed_for_all = |server| keys().all(|key| placement.is_needed_for(server, key));
-    assert_eq!((0..3).filter(|&server| is_needed_for_all(server)).count(), 1, "the generation's");
-    let dead = (0..3).find(|&server| !is_needed_for_all(server)).unwrap();
-    let is_explained = |&key: &Key| {
+    let loaded_again = |dead, key| {
         let run = run(ThreeMemcached).fault(Fault::StopServer(dead), 2_000..5_000);
-        run.load_of(key, WRITER, 0).load_of(key, READER, 3_000).broken().is_empty()
+        run.load_of(key, WRITER, 0).load_of(key, READER, 3_000).broken()
     };
-    assert!((20..50).contains(&keys().filter(is_explained).count()));
+    assert_eq!(loaded_again(1, Key(4)), []);
+    assert_eq!(loaded_again(0, Key(4)), []);
+    assert_eq!(loaded_again(2, Key(4)), [Rule::Loads]);
+}
+
+#[test]
+fn a_write_explains_a_load_in_each_process_that_was_waiting_for_the_key() {
+    let loads = |count| {
+        let written = stored(Redis).call(WRITER, Operation::Invalidate(KEY), 1_000..1_001, DONE);
+        let run = written.call(READER, Operation::Get(KEY), 990..1_020, Some(Outcome::GaveUp));
+        (0..count).fold(run, |run, it| run.load(READER, 1_010 + 20 * it)).broken()
+    };
+    assert_eq!(loads(2), []);
+    assert_eq!(loads(3), [Rule::Loads]);
+}
+
+#[test]
+fn a_load_that_fails_has_its_key_until_it_ends_and_for_error_ttl() {
+    let loaded_again = |process, began| {
+        let mut run = stored(Redis).load(process, began);
+        (run.histories[WRITER].loads[0].ending, run.terms.error_ttl) = (Ending::Error, at(2_000));
+        run.broken()
+    };
+    assert_eq!(loaded_again(READER, 5), [Rule::Loads]);
+    assert_eq!(loaded_again(READER, 1_000), []);
+    assert_eq!(loaded_again(WRITER, 1_000), [Rule::Loads]);
+    assert_eq!(loaded_again(WRITER, 2_010), []);
 }
 
 #[test]
