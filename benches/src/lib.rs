@@ -16,3 +16,4 @@ pub mod table;
 pub mod threads;
 pub mod trace;
 pub mod workload;
+pub mod written;

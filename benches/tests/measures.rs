@@ -10,6 +10,7 @@ use larder_benches::replay::{hit_ratio, race};
 use larder_benches::service::{Entrant, Traffic};
 use larder_benches::shape::SHAPES;
 use larder_benches::workload::{Popularity, stretches};
+use larder_benches::written;
 
 #[test]
 fn every_adapter_loads_each_key_once_while_there_is_room() {
@@ -108,4 +109,11 @@ fn lru_hits_nothing_in_a_generated_loop_and_every_reread_in_short_bursts() {
     assert_eq!(hit_ratio(LarderLru, &generated("loop-1.05", 1), 200), 0.0);
     let bursts = generated("bursts-0.1", 1);
     assert_eq!(hit_ratio(LarderLru, &bursts, 200), Optimum::new(&bursts).hit_ratio(usize::MAX));
+}
+
+#[test]
+fn codes_with_a_lag_of_a_third_all_hit_under_lru_and_none_under_s3_fifo() {
+    let codes = written::TUNED_ON.into_iter().find(|shape| shape.name == "codes-0.33").unwrap();
+    let [adaptive, s3_fifo, lru, ..] = written::hit_ratios(codes, 200, 1);
+    assert_eq!((adaptive, s3_fifo.round(), lru), (100.0, 0.0, 100.0));
 }

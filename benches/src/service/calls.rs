@@ -29,8 +29,8 @@ pub(super) trait Served<K>: Send + Sync {
 type Shares<K> = Vec<Arc<[Call<K>]>>;
 
 enum Script<K> {
-    /// The number of the next key that nobody has asked for.
-    NewKeys(u64),
+    /// The number of the next key that nobody has asked for, and what to do with each.
+    NewKeys(u64, fn(K) -> Call<K>),
     /// Each task goes round its share, and has made `position` calls.
     Repeating { shares: Shares<K>, position: u64 },
 }
@@ -44,15 +44,20 @@ pub(super) struct Calls<K> {
 }
 
 impl<K: Key> Calls<K> {
-    /// Keys never seen before, on a cache that has been filled.
-    pub(super) fn new_keys(cache: Arc<dyn Served<K>>, workers: usize) -> Self {
+    /// Keys never seen before, on a cache that the same calls have filled with `held` others.
+    pub(super) fn new_keys(
+        cache: Arc<dyn Served<K>>,
+        held: u64,
+        call: fn(K) -> Call<K>,
+        workers: usize,
+    ) -> Self {
         let calls = Self {
             cache,
-            script: Script::NewKeys(KEYS),
+            script: Script::NewKeys(held, call),
             resident: 0..0,
             runtime: runtime(workers),
         };
-        calls.fill();
+        calls.fill(held, call);
         calls
     }
 
@@ -65,12 +70,12 @@ impl<K: Key> Calls<K> {
     /// These calls, on a cache that holds all their keys.
     pub(super) fn resident(cache: Arc<dyn Served<K>>, calls: Vec<Call<K>>) -> Self {
         let calls = Self { resident: 0..KEYS, ..Self::cold(cache, calls) };
-        calls.fill();
+        calls.fill(KEYS, Call::Get);
         calls
     }
 
-    fn fill(&self) {
-        self.runtime.block_on(self.cache.serve(&gets(0..KEYS)));
+    fn fill(&self, keys: u64, call: fn(K) -> Call<K>) {
+        self.runtime.block_on(self.cache.serve(&numbered(0..keys, call)));
     }
 
     fn run(&self, shares: &Shares<K>, position: u64, each: u64) -> Duration {
@@ -96,9 +101,9 @@ impl<K: Key> Workload for Calls<K> {
         let each = calls.div_ceil(TASKS as u64);
         let made = each * TASKS as u64;
         let (shares, position) = match &mut self.script {
-            Script::NewKeys(next) => {
+            Script::NewKeys(next, call) => {
                 *next += made;
-                (deal(&gets(*next - made..*next)), 0)
+                (deal(&numbered(*next - made..*next, *call)), 0)
             }
             Script::Repeating { shares, position } => {
                 *position += each;
@@ -117,8 +122,8 @@ fn runtime(workers: usize) -> Runtime {
     builder.worker_threads(workers).enable_time().build().expect("a runtime can be built")
 }
 
-fn gets<K: Key>(numbers: Range<u64>) -> Vec<Call<K>> {
-    numbers.map(|number| Call::Get(K::numbered(number))).collect()
+fn numbered<K: Key>(numbers: Range<u64>, call: fn(K) -> Call<K>) -> Vec<Call<K>> {
+    numbers.map(|number| call(K::numbered(number))).collect()
 }
 
 /// Deals the calls to the tasks in turn.

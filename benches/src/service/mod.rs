@@ -19,13 +19,20 @@ use crate::workload::{KEYS, Popularity, Workload};
 
 /// How much of the trace is replayed.
 const REPLAYED: usize = 1_000_000;
+/// The capacity for [`Traffic::Inserts`].
+const INSERTED_INTO: u64 = 100_000;
 
 /// One kind of traffic.
 #[derive(Clone, Debug)]
 pub enum Traffic {
     /// Keys never seen before, on a full cache.
     Misses {
-        /// The runtime's worker threads. All other traffic has two.
+        /// The runtime's worker threads. Traffic that does not say has two.
+        workers: usize,
+    },
+    /// The same, inserted and not loaded, into a full cache of 100,000.
+    Inserts {
+        /// The runtime's worker threads.
         workers: usize,
     },
     /// The start of orm-busy, with `String` keys and `Arc<str>` values.
@@ -44,7 +51,8 @@ impl Traffic {
     /// Every kind. The replay is among them if its trace is given.
     pub fn all(orm_busy: Option<Arc<[u64]>>) -> Vec<Self> {
         let misses = [1, 2].map(|workers| Self::Misses { workers });
-        (misses.into_iter().chain(orm_busy.map(Self::Replay)).chain([Self::Reads]))
+        let inserts = [1, 2].map(|workers| Self::Inserts { workers });
+        (misses.into_iter().chain(inserts).chain(orm_busy.map(Self::Replay)).chain([Self::Reads]))
             .chain([5, 25, 100].map(Self::Overwrites))
             .chain([Self::IdleReads, Self::TaggedReads])
             .collect()
@@ -54,6 +62,7 @@ impl Traffic {
     pub fn name(&self) -> String {
         match self {
             Self::Misses { workers } => format!("misses-{workers}"),
+            Self::Inserts { workers } => format!("inserts-{workers}"),
             Self::Replay(_) => "replay".to_owned(),
             Self::Reads => "reads".to_owned(),
             Self::Overwrites(percent) => format!("overwrites-{percent}"),
@@ -67,6 +76,8 @@ impl Traffic {
         match self {
             Self::Misses { workers: 1 } => "Misses that evict, 1 worker".to_owned(),
             Self::Misses { workers } => format!("Misses that evict, {workers} workers"),
+            Self::Inserts { workers: 1 } => "Inserts that evict, 1 worker".to_owned(),
+            Self::Inserts { workers } => format!("Inserts that evict, {workers} workers"),
             Self::Replay(_) => "A shop's trace, String keys".to_owned(),
             Self::Reads => "Reads".to_owned(),
             Self::Overwrites(percent) => format!("{percent}% overwrites"),
@@ -85,7 +96,11 @@ impl Traffic {
         match *self {
             Self::Misses { workers } => {
                 let cache = entrant.build::<Numbers>(KEYS as usize, Feature::None);
-                Box::new(Calls::new_keys(cache, workers))
+                Box::new(Calls::new_keys(cache, KEYS, Call::Get, workers))
+            }
+            Self::Inserts { workers } => {
+                let cache = entrant.build::<Numbers>(INSERTED_INTO as usize, Feature::None);
+                Box::new(Calls::new_keys(cache, INSERTED_INTO, Call::Insert, workers))
             }
             Self::Replay(ref trace) => {
                 let cache = entrant.build::<Rows>(KEYS as usize, Feature::None);
@@ -106,6 +121,7 @@ impl Traffic {
             let calls = match (self, entrant) {
                 (Self::Replay(_), _) => REPLAYED as u64,
                 (Self::Misses { .. }, _) => 64_000,
+                (Self::Inserts { .. }, _) => 512_000,
                 (_, Entrant::Moka) => 128_000,
                 _ => 2_048_000,
             };

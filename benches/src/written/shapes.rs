@@ -180,7 +180,8 @@ impl Life {
     /// The calls that a key begins with, and those that follow, each after a lag.
     fn calls(self, key: u64, rng: &mut SmallRng) -> (Vec<Call>, Vec<Call>) {
         use Call::{Count, Insert, Probe, Read, Take};
-        let up_to = |most, call, rng: &mut SmallRng| vec![call; rng.random_range(1..=most) as usize];
+        let up_to =
+            |most, call, rng: &mut SmallRng| vec![call; rng.random_range(1..=most) as usize];
         let maybe = |share, call, rng: &mut SmallRng| vec![call; rng.random_bool(share).into()];
         match self {
             Code(share) => (vec![Insert(key)], maybe(share, Read(key), rng)),

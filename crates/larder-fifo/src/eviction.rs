@@ -10,8 +10,10 @@ pub enum Eviction {
     /// one, so a scan cannot flush the cache. It hits more often than LRU on most workloads, and a
     /// hit on a popular entry writes nothing.
     S3Fifo,
-    /// Adapts by itself to loops over more keys than fit, scans, short bursts of reuse, and shifts
-    /// between them. A hit on a popular entry writes nothing, and writing a held key again takes no
+    /// Adapts by itself to loops over more keys than fit, scans, short bursts of reuse, values
+    /// that are inserted before they are read, and shifts between them.
+    ///
+    /// A hit on a popular entry writes nothing, and writing a held key again takes no
     /// lock that all keys share, unless its weight changes. Which entry goes is not specified.
     ///
     /// ```

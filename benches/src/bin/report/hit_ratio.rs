@@ -13,6 +13,7 @@ use larder_benches::shape::{SHAPES, Shape};
 use larder_benches::shop::{CREDIT, TRACES};
 use larder_benches::table::{Table, count};
 use larder_benches::threads::cores;
+use larder_benches::written::{self, CACHES, HELD_OUT, TUNED_ON};
 
 use crate::chart::{self, Bars, Panel, Scale};
 use crate::options::Options;
@@ -76,8 +77,30 @@ pub(crate) fn shapes(_: &Options) -> Result<Output> {
     }
     let title = "Mean hit ratio in percent (longer is better)";
     let bars = Bars { title, series: names.to_vec(), groups, scale: Scale::Shared, credit: "" };
-    let text = format!("{summary}\n<details><summary>Every row</summary>\n\n{all}\n</details>\n");
-    Ok(Output::new(text).with_chart("shapes.svg", chart::bars(&bars)?))
+    Ok(Output::new(with_every_row(&summary, &all)).with_chart("shapes.svg", chart::bars(&bars)?))
+}
+
+pub(crate) fn written(_: &Options) -> Result<Output> {
+    let columns = || CACHES.into_iter().chain(["Worst against LRU", "Worst against S3-FIFO"]);
+    let mut summary = Table::new(&["Hit ratio, %"], columns());
+    let mut all = Table::new(&["Shape"], ["Capacity"].into_iter().chain(CACHES));
+    for (title, shapes) in [("Tuned on", TUNED_ON), ("Held out", HELD_OUT)] {
+        let cases = shapes.into_iter().flat_map(|shape| CAPACITIES.map(|size| (shape, size)));
+        let measure = |(shape, size)| (shape, size, written::hit_ratios(shape, size, SEED));
+        let rows = in_parallel(cases.collect(), measure);
+        let means = (0..CACHES.len()).map(|at| format!("{:.1}", mean(&rows, |row| row.2[at])));
+        let worst =
+            |at: usize| rows.iter().map(|row| row.2[0] - row.2[at]).fold(f64::MAX, f64::min);
+        summary.row(&[title], means.chain([2, 1].map(|at| format!("{:+.1}", worst(at)))));
+        for (shape, capacity, ratios) in &rows {
+            all.row(&[shape.name, &count(*capacity as u64)], ratios.map(|it| format!("{it:.1}")));
+        }
+    }
+    Ok(Output::new(with_every_row(&summary, &all)))
+}
+
+fn with_every_row(summary: &Table, all: &Table) -> String {
+    format!("{summary}\n<details><summary>Every row</summary>\n\n{all}\n</details>\n")
 }
 
 pub(crate) fn traces(options: &Options) -> Result<Output> {

@@ -47,6 +47,7 @@ const SECTIONS: &[Section] = &[
     ("settings", MEMORY, |_| heap::table("settings").map(Output::new)),
     ("heap", MEMORY, |_| heap::table("peers").map(Output::new)),
     ("shapes", RATIOS, hit_ratio::shapes),
+    ("written", RATIOS, hit_ratio::written),
     ("ratio", RATIOS, hit_ratio::traces),
 ];
 
