@@ -4,7 +4,7 @@
 use std::path::Path;
 use std::{env, fs, io};
 
-const PAGES: [&str; 3] = ["recipes.md", "from-moka.md", "from-npm.md"];
+const PAGES: [&str; 4] = ["recipes.md", "from-moka.md", "from-cached.md", "from-npm.md"];
 const BEFORE: &str = "use larder::*; \
     use std::{convert::Infallible, sync::Arc, time::Duration}; \
     #[tokio::main(flavor = \"current_thread\")] \

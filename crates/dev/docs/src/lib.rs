@@ -10,6 +10,9 @@ mod recipes {}
 #[doc = include_str!(concat!(env!("OUT_DIR"), "/from-moka.md"))]
 mod from_moka {}
 
+#[doc = include_str!(concat!(env!("OUT_DIR"), "/from-cached.md"))]
+mod from_cached {}
+
 #[doc = include_str!(concat!(env!("OUT_DIR"), "/from-npm.md"))]
 mod from_npm {}
 
