@@ -86,6 +86,11 @@ impl Health {
         self.hearing.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
+    /// Whether a write in another process would be heard now.
+    pub fn is_heard(&self) -> bool {
+        matches!(self.hearing(), Hearing::Until(until) if until.is_none_or(|it| Instant::now() < it))
+    }
+
     /// Takes in news of the subscription.
     pub fn set_hearing(&self, hearing: Hearing) {
         *self.hearing.lock().unwrap_or_else(PoisonError::into_inner) = hearing;
@@ -109,7 +114,7 @@ impl Health {
             _ if writes_owed => (StoreState::WritesOwed, refusing),
             _ if refusing.is_some() => (StoreState::RefusingWrites, refusing),
             Hearing::Lost(cause) => (StoreState::Unheard, cause),
-            Hearing::Until(Some(until)) if until <= Instant::now() => (StoreState::Unheard, None),
+            Hearing::Until(_) if !self.is_heard() => (StoreState::Unheard, None),
             _ => (StoreState::InUse, None),
         };
         Status { state, cause, outage }

@@ -13,6 +13,8 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::Instant;
 
 use crate::calls::Calls;
+use crate::count::Counted;
+use crate::pending::Invalidation;
 use crate::recovery::Recovery;
 use crate::runtime::{self, sleep, timeout};
 use crate::tasks::{Job, Running, runtime_backlog};
@@ -54,6 +56,7 @@ pub struct HeldLease {
     lease: Option<Lease>,
     terms: Mutex<Terms>,
     turn: Option<OwnedSemaphorePermit>,
+    _work: Counted,
 }
 
 impl Leases {
@@ -79,7 +82,14 @@ impl Leases {
     pub(crate) fn hold(self: &Arc<Self>, key: Vec<u8>, lease: Lease, terms: Terms) -> HeldLease {
         self.held.fetch_add(1, SeqCst);
         let (leases, terms) = (Arc::clone(self), Mutex::new(terms));
-        HeldLease { leases, key, lease: Some(lease), terms, turn: None }
+        HeldLease {
+            leases,
+            key,
+            lease: Some(lease),
+            terms,
+            turn: None,
+            _work: self.recovery.lease_work.add(),
+        }
     }
 
     /// Waits for the puts that are queued, so that leases are not taken faster than they are used.
@@ -176,6 +186,9 @@ impl HeldLease {
             return Ok(PutOutcome::Refused);
         }
         let Calls { store, namespace, .. } = &recovery.calls;
+        if is_refresh {
+            recovery.remember(&Invalidation::Key(self.key.clone()));
+        }
         let right = if is_refresh { Put::Refresh(lease) } else { Put::Load(lease) };
         let outcome =
             recovery.call(Access::Write, store.put(namespace, &self.key, record, right)).await;
@@ -223,8 +236,9 @@ impl HeldLease {
     pub fn give_back(&mut self) {
         if let Some(lease) = self.lease.take() {
             let (leases, key) = (Arc::clone(&self.leases), mem::take(&mut self.key));
+            let work = leases.recovery.lease_work.add();
             runtime::spawn(async move {
-                let _turn = leases.turn().await;
+                let (_work, _turn) = (work, leases.turn().await);
                 let _ = leases.release(&key, &lease).await;
             });
         }

@@ -2,7 +2,9 @@
 
 mod batch_size;
 mod calls;
+mod count;
 mod leases;
+mod lines;
 mod link;
 mod observer;
 mod overflow;
@@ -10,6 +12,7 @@ mod pending;
 mod probes;
 mod queue;
 mod reads;
+mod recent;
 mod recovery;
 mod runtime;
 mod tasks;

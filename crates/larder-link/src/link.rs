@@ -14,8 +14,12 @@ use crate::pending::Invalidation;
 use crate::queue::ReadQueue;
 use crate::reads::{Found, Reader};
 use crate::recovery::Recovery;
+use crate::runtime::{sleep, timeout};
 use crate::watch::Watch;
 use crate::writes::StoreWrite;
+
+/// Between two tries, for a process that is about to exit.
+const LONGEST_PAUSE: Duration = Duration::from_millis(50);
 
 /// What a [`Link`] needs of its cache's settings.
 #[derive(Debug)]
@@ -71,6 +75,7 @@ impl Link {
     ///
     /// The wait for a turn has no bound of its own. The future may be dropped at any time.
     pub async fn get(&self, reads: &[Read<'_>]) -> Vec<Result<Found, StoreError>> {
+        let _work = self.recovery.lease_work.add();
         self.reads.get(reads).await
     }
 
@@ -83,6 +88,38 @@ impl Link {
     /// Has `invalidation` sent in the background, until it gets through.
     pub fn owe(&self, invalidation: Invalidation) {
         self.recovery.owe(invalidation);
+    }
+
+    /// How many writes are under way or owed.
+    pub fn unsent_writes(&self) -> usize {
+        // In this order, since a write is owed before it ceases to be under way.
+        self.recovery.writes_under_way.get() + self.recovery.pending.count()
+    }
+
+    /// Ends when there are no [such writes](Self::unsent_writes), and hurries the owed ones on.
+    pub async fn flush_writes(&self) {
+        self.hurry(|| self.unsent_writes() == 0, || !self.recovery.pending.is_empty()).await;
+    }
+
+    /// Ends when this cache has no lease left in the store, or a store timeout has passed.
+    pub async fn return_leases(&self) {
+        let (recovery, calls) = (&self.recovery, &self.recovery.calls);
+        let is_any_abandoned = || !calls.client.abandoned.is_empty();
+        let is_done = || recovery.lease_work.get() == 0 && !is_any_abandoned();
+        timeout(calls.timeout, self.hurry(is_done, is_any_abandoned)).await;
+    }
+
+    async fn hurry(&self, is_done: impl Fn() -> bool, needs_a_retry: impl Fn() -> bool) {
+        let mut pause = Duration::from_millis(1);
+        while !is_done() {
+            if needs_a_retry() {
+                self.recovery.make_up().await;
+            }
+            if !is_done() {
+                sleep(pause).await;
+                pause = (pause * 2).min(LONGEST_PAUSE);
+            }
+        }
     }
 
     /// How the store is now.

@@ -38,6 +38,10 @@ struct Owed {
     overflow: Option<Overflow>,
     /// Whether the clear is one that nobody asked for.
     has_overflowed: bool,
+    /// How many writes the clear or the overflow stands for.
+    unlisted: usize,
+    /// How many are owed again after a failover. They are bounded already, and take no room.
+    again: usize,
 }
 
 /// The tags that were owed at some moment.
@@ -57,7 +61,8 @@ impl Pending {
         owed.latest += 1;
         // Keys of dead nodes leave room for the rest.
         let most = if dead_node.is_none() && owed.overflow.is_some() { 2 * MOST } else { MOST };
-        let (latest, has_room) = (owed.latest, owed.keys.len() + owed.tags.len() < most);
+        let (latest, has_room) =
+            (owed.latest, owed.keys.len() + owed.tags.len() < most + owed.again);
         match (invalidation, dead_node) {
             (Invalidation::Key(key), _) if has_room => _ = owed.keys.insert(key, latest),
             (Invalidation::Tag(tag), _) if has_room => {
@@ -65,11 +70,27 @@ impl Pending {
             }
             (Invalidation::Key(key), Some(node)) => {
                 owed.overflow.get_or_insert_default().add(key, node);
+                owed.unlisted += 1;
             }
             (Invalidation::Clear, _) => owed.replace_with_clear(false),
-            _ => owed.replace_with_clear(true),
+            _ => {
+                owed.unlisted += 1;
+                owed.replace_with_clear(true);
+            }
         }
         self.has_any.store(true, SeqCst);
+    }
+
+    pub(crate) fn add_again(&self, invalidation: Invalidation) {
+        let mut owed = self.owed();
+        owed.again += usize::from(owed.number_of(&invalidation).is_none());
+        drop(owed);
+        self.add(invalidation, None);
+    }
+
+    /// How many writes are owed. Those of one key or tag count once.
+    pub(crate) fn count(&self) -> usize {
+        self.owed().count().max(usize::from(!self.is_empty()))
     }
 
     pub(crate) fn owe_clear_if_due(&self, is_down_for: impl Fn(&[u8]) -> bool) {
@@ -127,7 +148,10 @@ impl Pending {
         match invalidation {
             Invalidation::Key(key) => owed.keys.remove(key),
             Invalidation::Tag(tag) => Arc::make_mut(&mut owed.tags).remove(tag),
-            Invalidation::Clear => owed.clear.take(),
+            Invalidation::Clear => {
+                (owed.unlisted, owed.has_overflowed) = (0, false);
+                owed.clear.take()
+            }
         };
         let has_listed = !owed.keys.is_empty() || !owed.tags.is_empty();
         if !has_listed && owed.clear.is_none() && owed.overflow.is_none() {
@@ -142,11 +166,18 @@ impl Pending {
 }
 
 impl Owed {
+    fn count(&self) -> usize {
+        let own_clear = usize::from(self.clear.is_some() && !self.has_overflowed);
+        self.keys.len() + self.tags.len() + self.unlisted + own_clear
+    }
+
     fn replace_with_clear(&mut self, has_overflowed: bool) {
+        let unlisted = self.count();
         *self = Self {
             latest: self.latest,
             clear: Some(self.latest),
             has_overflowed,
+            unlisted,
             ..Self::default()
         };
     }

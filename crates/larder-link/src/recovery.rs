@@ -6,14 +6,16 @@ use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use larder_health::{Access, Outage, Status, StoreState};
-use larder_lock::{KeyGuard, KeyedLock};
+use larder_health::{Access, Hearing, Outage, Status, StoreState};
 use larder_store::{Part, StoreError, StoreErrorKind};
 
 use crate::calls::Calls;
+use crate::count::Count;
+use crate::lines::Lines;
 use crate::observer::Observer;
 use crate::pending::{Invalidation, Pending};
 use crate::probes::Probes;
+use crate::recent::Recent;
 use crate::runtime::{sleep, timeout};
 use crate::tasks::{Job, Running, Tasks};
 
@@ -24,7 +26,11 @@ pub(crate) struct Recovery {
     pub(crate) probes: Probes,
     pub(crate) pending: Pending,
     pub(crate) tasks: Tasks,
-    key_turns: KeyedLock<Vec<u8>>,
+    pub(crate) lines: Lines,
+    pub(crate) writes_under_way: Count,
+    /// The reads that may take a lease, the leases that are held, and their releases.
+    pub(crate) lease_work: Count,
+    recent: Recent,
     observer: OnceLock<Box<dyn Observer>>,
     reported: Mutex<(StoreState, Outage)>,
     /// Whether the last report was of trouble that a call can end.
@@ -47,7 +53,10 @@ impl Recovery {
             calls,
             pending: Pending::default(),
             tasks: Tasks::default(),
-            key_turns: KeyedLock::new(),
+            lines: Lines::default(),
+            writes_under_way: Count::default(),
+            lease_work: Count::default(),
+            recent: Recent::new(),
             observer: OnceLock::new(),
             reported: Mutex::new((StoreState::InUse, Outage::default())),
             is_troubled: AtomicBool::new(false),
@@ -87,10 +96,27 @@ impl Recovery {
         self.review();
     }
 
-    /// Writes of one key reach the store and this process in the same order.
-    pub(crate) async fn key_turn(&self, invalidation: &Invalidation) -> Option<KeyGuard<Vec<u8>>> {
-        let Invalidation::Key(key) = invalidation else { return None };
-        Some(self.key_turns.lock(key.clone()).await)
+    /// Call as a write is sent, since a server may acknowledge it after it has been replaced.
+    pub(crate) fn remember(&self, invalidation: &Invalidation) {
+        if self.age_recent_writes() {
+            self.recent.add(invalidation);
+        }
+    }
+
+    /// Tells whether the store has a way to announce a failover.
+    pub(crate) fn age_recent_writes(&self) -> bool {
+        let health = &self.calls.health;
+        self.recent.age(health.is_well() && health.is_heard());
+        !matches!(health.hearing(), Hearing::NotOffered)
+    }
+
+    /// Owes the recent writes again. This process may itself have read back what they removed.
+    pub(crate) fn write_again(self: &Arc<Self>) {
+        for invalidation in self.recent.list() {
+            self.pending.add_again(invalidation.clone());
+            self.tell(|observer| observer.outdated(&invalidation));
+        }
+        self.review();
     }
 
     pub(crate) async fn send(&self, invalidation: &Invalidation) -> Result<(), StoreError> {
@@ -141,13 +167,18 @@ impl Recovery {
         let mut running = Some(running);
         while running.is_some() {
             sleep(RETRY_EVERY).await;
-            self.probe_and_give_back().await;
-            self.retry_all().await;
-            self.report();
+            self.make_up().await;
             // Stopping before looking means that work which comes meanwhile finds a task.
             drop(running);
             running = self.has_work().then(|| self.tasks.begin(Job::Recover)).flatten();
         }
+    }
+
+    /// One try at all that is left to do.
+    pub(crate) async fn make_up(&self) {
+        self.probe_and_give_back().await;
+        self.retry_all().await;
+        self.report();
     }
 
     async fn probe_and_give_back(&self) {
@@ -187,7 +218,7 @@ impl Recovery {
     /// Gives the store's error, if it is still owed because of one.
     async fn retry(&self, invalidation: &Invalidation) -> Option<StoreError> {
         // The write that has the turn may be in a runtime that has gone idle.
-        let _turn = timeout(self.calls.timeout, self.key_turn(invalidation)).await?;
+        let _turn = timeout(self.calls.timeout, self.lines.turn(invalidation)).await?;
         let number = self.pending.number_of(invalidation)?;
         let refusal = match self.calls.retry(self.send(invalidation)).await {
             Err(error) if !error.took_effect() => return Some(error),

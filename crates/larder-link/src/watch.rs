@@ -77,6 +77,9 @@ impl Watch {
 
     async fn hear(&self, event: Event) {
         let (recovery, calls) = (&self.recovery, &self.recovery.calls);
+        if matches!(event, Event::Live(_) | Event::Gap | Event::Failover) {
+            recovery.age_recent_writes();
+        }
         let outdated = match event {
             Event::Key(key) => Invalidation::Key(key),
             Event::Tag(tag) => Invalidation::Tag(tag),
@@ -92,7 +95,7 @@ impl Watch {
                 }
                 return self.gap(noticed);
             }
-            Event::Failover => return,
+            Event::Failover => return recovery.write_again(),
             _ => Invalidation::Clear,
         };
         recovery.tell(|observer| observer.outdated(&outdated));

@@ -2,11 +2,12 @@ use std::fmt;
 use std::sync::Arc;
 
 use larder_health::Access;
-use larder_lock::KeyGuard;
-use larder_store::{Put, PutOutcome, Record, StoreError, Version};
+use larder_store::{Put, PutOutcome, Record, StoreError, StoreErrorKind, Version};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::calls::Calls;
+use crate::count::Counted;
+use crate::lines::{Member, Turn};
 use crate::pending::Invalidation;
 use crate::recovery::Recovery;
 
@@ -15,13 +16,16 @@ use crate::recovery::Recovery;
 /// first, its invalidation is owed to the store. An error that
 /// [took effect](StoreError::took_effect) leaves nothing owed.
 ///
-/// The key's next write waits until this is dropped, so make the local change before that.
+/// The key's other writes wait until this is dropped, so make the local change before that.
 pub struct StoreWrite {
     recovery: Arc<Recovery>,
     invalidation: Invalidation,
     turns: Arc<Semaphore>,
-    turn: Option<(Option<KeyGuard<Vec<u8>>>, OwnedSemaphorePermit)>,
-    is_unsent: bool,
+    member: Option<Member>,
+    turn: Option<(Turn, OwnedSemaphorePermit)>,
+    /// `None` until it has reached the store or is owed.
+    outcome: Option<Result<(), StoreError>>,
+    _under_way: Counted,
 }
 
 impl StoreWrite {
@@ -30,17 +34,25 @@ impl StoreWrite {
         turns: Arc<Semaphore>,
         invalidation: Invalidation,
     ) -> Self {
-        Self { recovery, invalidation, turns, turn: None, is_unsent: true }
+        let _under_way = recovery.writes_under_way.add();
+        Self { recovery, invalidation, turns, member: None, turn: None, outcome: None, _under_way }
     }
 
-    /// Waits for its turn, after which it is sent with no further wait. Writes of a key get their
-    /// turns in the order in which they are first polled.
-    pub async fn ready(&mut self) {
-        if self.turn.is_none() {
-            let key_turn = self.recovery.key_turn(&self.invalidation).await;
-            let turn = Arc::clone(&self.turns).acquire_owned().await;
-            self.turn = Some((key_turn, turn.expect("the semaphore is never closed")));
+    /// Waits for its turn, after which it is sent with no further wait. Writes of a key or tag get
+    /// their turns in the order in which they are first polled.
+    ///
+    /// If a later one has waited beside it, this gives the result of that, and is not to be sent.
+    pub async fn ready_or_overtaken(&mut self) -> Option<Result<(), StoreError>> {
+        let lines = &self.recovery.lines;
+        let member = self.member.insert(lines.join(&self.invalidation));
+        let turn = lines.turn(&self.invalidation).await;
+        if lines.close(&self.invalidation, member) {
+            self.take(turn).await;
+            return None;
         }
+        drop(turn);
+        self.outcome = Some(member.outcome_of_the_last().await);
+        self.outcome.clone()
     }
 
     /// Deletes the key, invalidates the tag, or clears.
@@ -55,16 +67,15 @@ impl StoreWrite {
     pub async fn insert(&mut self, record: &Record) -> Result<PutOutcome, StoreError> {
         let earlier = self.begin().await;
         let Calls { store, namespace, .. } = &self.recovery.calls;
-        let result = self
-            .recovery
-            .call(Access::Write, store.put(namespace, self.key(), record, Put::Insert))
-            .await;
+        let put = store.put(namespace, self.key(), record, Put::Insert);
+        let result = self.recovery.call(Access::Write, put).await;
         self.end(result, earlier)
     }
 
-    /// For the write of a key: removes its entry if that still has `version`.
+    /// For the write of a key: removes its entry if that still has `version`. It stands for no other
+    /// write, so do not call [`ready_or_overtaken`](Self::ready_or_overtaken) first.
     pub async fn discard(&mut self, version: Version) -> Result<(), StoreError> {
-        self.ready().await;
+        self.begin().await;
         let Calls { store, namespace, .. } = &self.recovery.calls;
         let result =
             self.recovery.call(Access::Write, store.discard(namespace, self.key(), version)).await;
@@ -74,7 +85,9 @@ impl StoreWrite {
 
     /// Has its invalidation owed, unless it was sent.
     pub fn give_up(&mut self) {
-        if std::mem::take(&mut self.is_unsent) {
+        if self.outcome.is_none() {
+            let cause = "the write was cut short, and is being retried";
+            self.outcome = Some(Err(StoreError::new(StoreErrorKind::Unavailable, cause)));
             self.recovery.owe(self.invalidation.clone());
         }
     }
@@ -86,14 +99,23 @@ impl StoreWrite {
         }
     }
 
+    async fn take(&mut self, turn: Turn) {
+        let permit = Arc::clone(&self.turns).acquire_owned().await;
+        self.turn = Some((turn, permit.expect("the semaphore is never closed")));
+    }
+
     /// Gives the number up to which success settles what is owed.
     async fn begin(&mut self) -> u64 {
-        self.ready().await;
+        if self.turn.is_none() {
+            let turn = self.recovery.lines.turn(&self.invalidation).await;
+            self.take(turn).await;
+        }
+        self.recovery.remember(&self.invalidation);
         self.recovery.pending.latest()
     }
 
     fn end<T>(&mut self, result: Result<T, StoreError>, earlier: u64) -> Result<T, StoreError> {
-        self.is_unsent = false;
+        self.outcome = Some(result.as_ref().map(drop).map_err(Clone::clone));
         if result.as_ref().err().is_none_or(StoreError::took_effect) {
             self.recovery.pending.settle(&self.invalidation, earlier);
             self.recovery.review();
@@ -107,6 +129,11 @@ impl StoreWrite {
 impl Drop for StoreWrite {
     fn drop(&mut self) {
         self.give_up();
+        if let Some((member, outcome)) = self.member.take().zip(self.outcome.take())
+            && self.recovery.lines.close(&self.invalidation, &member)
+        {
+            member.answer_for_all(outcome);
+        }
     }
 }
 

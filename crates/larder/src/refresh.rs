@@ -80,6 +80,14 @@ impl<K: Key, V: Value, E: LoadError> Refreshes<K, V, E> {
         self.requests.get().map_or_else(Vec::new, Flights::running)
     }
 
+    /// Fails every request for good, with [`Error::Abandoned`].
+    pub(crate) fn abandon(&self) {
+        for request in self.running() {
+            request.state().is_given_up.set();
+            self.give_up(&request, Error::Abandoned {});
+        }
+    }
+
     /// The request to join, or else a new one.
     fn join_or_request(self: &Arc<Self>, key: &K) -> Result<Flight<K, V, E>, Request<K, V, E>> {
         let mut gate = self.requests().gate(key);
@@ -157,6 +165,9 @@ impl<K: Key, V: Value, E: LoadError> Request<K, V, E> {
             _ = requests.is_current(request) && requests.forget();
         };
         loop {
+            if request.state().is_given_up.is_set() {
+                return Err(Error::Abandoned {});
+            }
             let load = &request.state().load;
             let earlier = match table.begin_refresh(request.key(), load.clone(), close_request) {
                 Ok(begun) => return Ok(begun),

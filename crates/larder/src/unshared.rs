@@ -84,6 +84,12 @@ impl<K: Key, V: Value, E: LoadError> Fleet<K, V, E> {
         match self.0 {}
     }
 
+    pub(crate) async fn flush_writes(&self) {}
+
+    pub(crate) async fn leave(&self) -> Result<(), StoreError> {
+        match self.0 {}
+    }
+
     pub(crate) fn local_copy(&self, _: Option<&K>) -> LocalCopy {
         match self.0 {}
     }

@@ -5,6 +5,7 @@ mod read;
 mod write;
 
 mod context;
+mod drain;
 mod inspect;
 mod loader;
 mod settings;

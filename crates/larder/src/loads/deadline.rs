@@ -70,7 +70,6 @@ impl<K: Key, V: Value, E: LoadError> Loads<K, V, E> {
     }
 
     /// Ends a flight for good, with [`Error::Abandoned`]. Its waiters do not start over.
-    #[expect(dead_code)]
     pub(crate) fn abandon(&self, flight: &Flight<K, V, E>) {
         flight.state().is_given_up.set();
         self.time_out(flight);

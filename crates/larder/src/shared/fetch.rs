@@ -80,6 +80,7 @@ pub(super) async fn fetch<K: Key, V: Value, E: LoadError>(
             let poll_every = polling.poll_every.min(Duration::from_secs(u32::MAX.into()));
             sleep(poll_every.mul_f64(0.75 + larder_random::fraction() / 2.0).min(patience)).await;
         }
+        wanted.retain(|key| !key.flight.state().has_landed());
         if wanted.is_empty() {
             break;
         }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use larder_health::StoreState;
-use larder_store::StoreError;
+use larder_store::{StoreError, StoreErrorKind};
 
 use super::check::{self, Checks};
 use super::fetch::{self, Polling};
@@ -126,6 +126,25 @@ impl<K: Key, V: Value, E: LoadError> Fleet<K, V, E> {
         if !name.is_some_and(|name| watch.saw(Lane::Name, name.as_slice())) {
             self.remote.table.seed(key, value, terms, watch);
         }
+    }
+
+    /// Ends when no write is under way or owed.
+    pub(crate) async fn flush_writes(&self) {
+        self.remote.link.flush_writes().await;
+    }
+
+    /// Gives back the leases of loads that have ended, and fails if a write has not reached the store.
+    pub(crate) async fn leave(&self) -> Result<(), StoreError> {
+        let link = &self.remote.link;
+        link.return_leases().await;
+        let writes = match link.unsent_writes() {
+            0 => return Ok(()),
+            1 => "1 write has".to_owned(),
+            count => format!("{count} writes have"),
+        };
+        let why = link.status().cause.map(|cause| format!(" ({cause})")).unwrap_or_default();
+        let cause = format_args!("{writes} not reached it, and would be lost by an exit{why}");
+        Err(StoreError::new(StoreErrorKind::Unavailable, cause))
     }
 
     pub(crate) fn state(&self) -> StoreState {

@@ -83,7 +83,13 @@ pub(super) fn begin<K: Key, V: Value, E: LoadError>(
 
 impl<K: Key, V: Value, E: LoadError> Write<K, V, E> {
     async fn run(mut self, action: Action<V>) -> Result<(), StoreError> {
-        self.in_store.ready().await;
+        if !matches!(action, Action::Discard(_))
+            && let Some(result) = self.in_store.ready_or_overtaken().await
+        {
+            // The later write has made its change here too.
+            self.to_remove = None;
+            return result.inspect_err(|_| self.remote.count_error());
+        }
         let result = match (action, &self.to_remove) {
             (Action::Insert(value, options), Some(Target::Key(key)))
                 if self.remote.table.is_enabled() =>

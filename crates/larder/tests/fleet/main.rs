@@ -2,7 +2,10 @@
 #![cfg(feature = "shared")]
 
 mod backends;
+mod busy;
+mod failovers;
 mod faulty;
+mod leaving;
 mod nesting;
 #[path = "../origin/mod.rs"]
 mod origin;

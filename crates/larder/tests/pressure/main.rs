@@ -5,6 +5,7 @@
 
 mod bursts;
 mod fleet;
+mod operations;
 mod outages;
 mod partial_failures;
 mod refusals;
