@@ -15,6 +15,8 @@ type Entry = Option<Arc<Product>>;
 pub(crate) type ReadError = larder::Error<sqlx::Error>;
 
 const TTL_OF_ABSENCE: Duration = Duration::from_secs(5);
+/// How long a shutdown waits for the cache's loads and invalidations.
+const GRACE: Duration = Duration::from_secs(10);
 
 /// The cache before it is given its loader. A test adds a clock to it.
 pub type CacheSettings = Builder<ProductId, Entry, sqlx::Error>;
@@ -87,7 +89,9 @@ impl Catalogue {
     pub(crate) async fn close(self) {
         self.writes.close();
         self.writes.wait().await;
-        self.cache.wait_for_loads().await;
+        if let Err(error) = self.cache.drain(GRACE).await {
+            tracing::error!(%error, "other instances may serve old products until they are refreshed");
+        }
         self.database.close().await;
     }
 }
