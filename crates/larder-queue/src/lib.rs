@@ -11,5 +11,5 @@ mod ticket;
 
 pub use crate::line::{Line, Step};
 pub use crate::queue::Queue;
-pub use crate::state::{Standing, Work};
+pub use crate::state::{Request, Standing, Work};
 pub use crate::ticket::Ticket;

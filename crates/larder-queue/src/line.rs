@@ -4,6 +4,7 @@ use std::task::Waker;
 use std::time::{Duration, Instant};
 
 use crate::shared::Shared;
+use crate::state::Request;
 use crate::ticket::Ticket;
 
 /// Loads that can share a call, each known by a number that its owner chose.
@@ -39,16 +40,22 @@ impl Line {
         Self { queue: Arc::clone(queue), line }
     }
 
-    /// Adds a load, which waits for company for up to `patience` while no caller wants it.
+    /// Adds a load `now`. It waits for company for up to `patience` while no caller wants it.
     ///
     /// # Panics
     ///
     /// If the ticket is another queue's.
-    pub fn join(&self, ticket: &Ticket, member: usize, deadline: Instant, patience: Duration) {
+    pub fn join(
+        &self,
+        ticket: &Ticket,
+        member: usize,
+        request: Request,
+        patience: Duration,
+        now: Instant,
+    ) {
         assert!(Arc::ptr_eq(&self.queue, &ticket.queue), "the ticket is another queue's");
-        let now = (self.queue.clock)();
         self.queue.change(|state| {
-            state.start_over(ticket.load, deadline, now);
+            state.start_over(ticket.load, request, now);
             state.join(self.line, ticket.load, member);
             state.wait_for_company(ticket.load, patience, now);
         });

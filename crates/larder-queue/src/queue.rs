@@ -18,7 +18,7 @@ impl Queue {
 
     /// A ticket for a load that has yet to [enter](Ticket::enter) or [join](Line::join).
     pub fn ticket(&self) -> Ticket {
-        Ticket::new(&self.0, self.0.lock().add_load((self.0.clock)()))
+        Ticket::new(&self.0, self.0.lock().add_load())
     }
 
     /// A line whose batches have up to `batch_size` loads, and in which a load that a caller waits

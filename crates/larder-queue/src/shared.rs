@@ -14,7 +14,7 @@ pub(crate) struct Shared {
 
 impl Shared {
     pub(crate) fn new(turns: usize, clock: fn() -> Instant) -> Self {
-        Self { state: Mutex::new(State::new(turns)), clock }
+        Self { state: Mutex::new(State::new(turns, clock())), clock }
     }
 
     /// For what frees no turn and wakes nobody.

@@ -1,10 +1,10 @@
 use std::fmt;
 use std::sync::{Arc, Weak};
 use std::task::Waker;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crate::shared::Shared;
-use crate::state::{Standing, Work};
+use crate::state::{Request, Standing, Work};
 
 /// One load's place in a [`Queue`](crate::Queue). Dropping it gives that up, or frees the turn.
 pub struct Ticket {
@@ -18,8 +18,8 @@ impl Ticket {
     }
 
     /// Asks for a turn of its own. A load that has ended may enter again.
-    pub fn enter(&self, deadline: Instant) {
-        self.queue.change(|state| state.enter(self.load, deadline, (self.queue.clock)()));
+    pub fn enter(&self, request: Request) {
+        self.queue.change(|state| state.enter(self.load, request, (self.queue.clock)()));
     }
 
     /// Where the load stands. Unless it is running or away, `waker` is woken when that changes.
@@ -27,9 +27,14 @@ impl Ticket {
         self.queue.lock().standing(self.load, waker, (self.queue.clock)())
     }
 
-    /// Changes the number of callers that want the load, which begins at zero.
-    pub fn count_callers(&self, count: impl FnOnce(u32) -> u32) {
-        self.queue.change(|state| state.count_callers(self.load, count, self.queue.clock));
+    /// Counts more callers that want the load.
+    pub fn add_callers(&self, callers: u32) {
+        self.queue.change(|state| state.add_callers(self.load, callers, self.queue.clock));
+    }
+
+    /// Counts none of the callers so far, since they have been answered in some other way.
+    pub fn forget_callers(&self) {
+        self.queue.lock().forget_callers(self.load);
     }
 
     /// Says that another load, of this queue or any other, waits for this one.

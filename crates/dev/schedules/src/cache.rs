@@ -275,3 +275,93 @@ fn loads_that_need_each_other_never_deadlock_even_under_a_limit() {
         });
     }
 }
+
+#[test]
+fn the_limit_holds_and_no_turn_is_lost() {
+    for limit in [1, 2] {
+        explore(move || {
+            let running = Arc::new(AtomicU32::new(0));
+            let load = move || {
+                let running = Arc::clone(&running);
+                async move {
+                    assert!(running.fetch_add(1, SeqCst) < limit);
+                    yield_now().await;
+                    Ok(running.fetch_sub(1, SeqCst))
+                }
+            };
+            let own = load.clone();
+            let builder = Cache::pull_through().max_concurrent_loads(limit as usize);
+            let cache = builder.build(move |_| own()).unwrap();
+            scope(|threads| {
+                threads.spawn(|| get(&cache, 1));
+                threads.spawn(|| cache.get(&2).now_or_never());
+                threads.spawn(|| cache.get_scoped(&3, std::future::pending()).now_or_never());
+                block_on(cache.get_scoped(&4, load())).unwrap();
+            });
+            get(&cache, 3);
+            finish(cache);
+        });
+    }
+}
+
+/// No timer fires here, so the window is zero. A batch has what came before its dispatcher ran.
+fn gathering(limit: Option<usize>) -> Builder<u32, u32, ()> {
+    let builder = Cache::pull_through().batch_window(Duration::ZERO).max_batch_size(3);
+    limit.into_iter().fold(builder, Builder::max_concurrent_loads)
+}
+
+#[test]
+fn a_write_wins_over_a_key_that_waits_in_a_batch_and_beats_no_other() {
+    let writes: [fn(&Cache); 3] = [
+        |cache| _ = cache.invalidate_local(&1),
+        |cache| cache.insert_local(1, 1),
+        |cache| assert_eq!(block_on(cache.refresh(&1)).unwrap(), 1),
+    ];
+    for (write, limit) in writes.into_iter().flat_map(|write| [(write, None), (write, Some(1))]) {
+        explore(move || {
+            let origin = Arc::new(Origin::default());
+            let for_loader = Arc::clone(&origin);
+            let loader = move |keys: Vec<u32>| {
+                let row = for_loader.read();
+                assert!(keys.iter().filter(|&&key| key == 1).count() <= 1);
+                yield_now().map(move |()| Ok(keys.into_iter().map(move |key| (key, row))))
+            };
+            let cache = gathering(limit).build_batched(loader).unwrap();
+            scope(|threads| {
+                threads.spawn(|| get(&cache, 1));
+                threads.spawn(|| get(&cache, 2));
+                origin.row.store(1, SeqCst);
+                write(&cache);
+                assert_eq!(get(&cache, 1), 1);
+            });
+            block_on(cache.wait_for_loads());
+            assert_eq!((cache.peek(&1), cache.contains(&2)), (Some(1), true));
+            finish(cache);
+        });
+    }
+}
+
+#[test]
+fn batches_that_need_each_other_neither_deadlock_nor_make_a_false_cycle() {
+    for (is_a_ring, limit) in [(false, None), (false, Some(1)), (true, Some(1))] {
+        explore(move || {
+            let loader = move |keys: Vec<u32>, load: Load| async move {
+                for key in &keys {
+                    if let Some(next) = key.checked_sub(1).or(is_a_ring.then_some(2)) {
+                        load.cache().get(&next).await.map_err(drop)?;
+                    }
+                }
+                Ok(keys.into_iter().map(|key| (key, key)))
+            };
+            let cache = gathering(limit).build_batched_with_context(loader).unwrap();
+            scope(|threads| {
+                for key in 0..3 {
+                    let cache = &cache;
+                    threads
+                        .spawn(move || assert_eq!(block_on(cache.get(&key)).is_err(), is_a_ring));
+                }
+            });
+            finish(cache);
+        });
+    }
+}

@@ -173,7 +173,8 @@ impl State {
         }
         self.relist(at);
         if !members.is_empty() {
-            let batch = self.add_load(last_deadline);
+            let batch = self.add_load();
+            self.loads[batch].deadline = last_deadline;
             self.loads[batch].has_queued = has_queued;
             self.set_phase(batch, Phase::Running);
             self.begin(batch, needed == 0, now);

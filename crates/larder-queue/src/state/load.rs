@@ -12,6 +12,15 @@ pub trait Work: Send + Sync {
     fn stop(&self);
 }
 
+/// What a load says when it asks for a turn.
+#[derive(Clone, Copy, Debug)]
+pub struct Request {
+    /// When it is out of time, whether or not it has begun.
+    pub deadline: Instant,
+    /// How many callers want it, unless more have been [added](crate::Ticket::add_callers).
+    pub callers: u32,
+}
+
 /// Where a load stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Standing {

@@ -6,14 +6,14 @@ use std::task::Waker;
 use std::time::{Duration, Instant};
 
 use super::State;
-use super::load::{Load, Phase, Standing, Stopping, Work, add_waker};
+use super::load::{Load, Phase, Request, Standing, Stopping, Work, add_waker};
 
 /// Room for this many loads is kept when there is none.
 const KEPT_ROOM: usize = 1_024;
 
 impl State {
-    pub(crate) fn add_load(&mut self, now: Instant) -> usize {
-        let load = Load::new(self.next_number(), now);
+    pub(crate) fn add_load(&mut self) -> usize {
+        let load = Load::new(self.next_number(), self.created);
         self.loads.insert(load)
     }
 
@@ -27,19 +27,20 @@ impl State {
         }
     }
 
-    pub(crate) fn enter(&mut self, index: usize, deadline: Instant, now: Instant) {
-        self.start_over(index, deadline, now);
+    pub(crate) fn enter(&mut self, index: usize, request: Request, now: Instant) {
+        self.start_over(index, request, now);
         self.set_phase(index, Phase::Waiting);
         self.hand_out(now);
         self.loads[index].has_queued = self.loads[index].phase != Phase::Running;
     }
 
-    pub(crate) fn start_over(&mut self, index: usize, deadline: Instant, now: Instant) {
+    pub(crate) fn start_over(&mut self, index: usize, request: Request, now: Instant) {
         if self.loads[index].phase != Phase::Away {
             self.end(index, now);
         }
         let load = &mut self.loads[index];
-        (load.deadline, load.began, load.has_queued) = (deadline, None, false);
+        (load.deadline, load.began, load.has_queued) = (request.deadline, None, false);
+        load.callers = load.callers.max(request.callers);
     }
 
     pub(crate) fn standing(&mut self, index: usize, waker: &Waker, now: Instant) -> Standing {
@@ -57,17 +58,16 @@ impl State {
         standing
     }
 
-    pub(crate) fn count_callers(
-        &mut self,
-        index: usize,
-        count: impl FnOnce(u32) -> u32,
-        now: impl FnOnce() -> Instant,
-    ) {
-        let callers = count(self.loads[index].callers);
+    pub(crate) fn add_callers(&mut self, index: usize, more: u32, now: impl FnOnce() -> Instant) {
+        let callers = self.loads[index].callers.saturating_add(more);
         self.change_load(index, |load| load.callers = callers);
         if matches!(self.loads[index].phase, Phase::InLine { .. }) && callers > 0 {
             self.wait_for_company(index, Duration::MAX, now());
         }
+    }
+
+    pub(crate) fn forget_callers(&mut self, index: usize) {
+        self.change_load(index, |load| load.callers = 0);
     }
 
     pub(crate) fn set_needed(&mut self, index: usize, now: Instant) {

@@ -17,7 +17,7 @@ use slab::Slab;
 use self::lines::Line;
 pub(crate) use self::load::Stopping;
 use self::load::{Load, Phase};
-pub use self::load::{Standing, Work};
+pub use self::load::{Request, Standing, Work};
 use crate::order::{Order, Rank, Rule};
 use crate::pace::Pace;
 
@@ -45,6 +45,8 @@ pub(crate) struct State {
     loads: Slab<Load>,
     lines: Slab<Line>,
     numbers: u64,
+    /// Stands for the deadline of a load that has yet to be given one.
+    created: Instant,
     newcomers: Order<(Asker, Rank)>,
     /// Those who need no admission, since other loads wait for them or they have begun.
     insiders: Order<(Asker, Rank)>,
@@ -60,7 +62,7 @@ pub(crate) struct State {
 }
 
 impl State {
-    pub(crate) fn new(turns: usize) -> Self {
+    pub(crate) fn new(turns: usize, now: Instant) -> Self {
         Self {
             turns,
             running: 0,
@@ -68,6 +70,7 @@ impl State {
             loads: Slab::new(),
             lines: Slab::new(),
             numbers: 0,
+            created: now,
             newcomers: Order::new(turns != usize::MAX),
             insiders: Order::new(turns != usize::MAX),
             calls_waiting: 0,

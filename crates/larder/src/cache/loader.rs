@@ -3,13 +3,12 @@
 use std::sync::Arc;
 
 use futures_util::TryFutureExt;
-use tokio::time::Instant;
 use tracing::Span;
 
 use super::{Cache, Load};
 use crate::bounds::{Key, LoadError, Value};
 use crate::flights::Flight;
-use crate::loads::{Call, Gather, Gatherer, Loader, Loading, Member, OwnOrigin, Scope};
+use crate::loads::{Call, Gather, Gathered, Gatherer, Loader, Loading, Member, OwnOrigin, Scope};
 use crate::parts::Parts;
 use crate::read::Origin;
 
@@ -19,7 +18,7 @@ type Boxed<K, V, E> = dyn Fn(Request<'_, K, V, E>) -> Loading<K, V, E> + Send + 
 pub(crate) struct OwnLoader<K, V, E> {
     call: Box<Boxed<K, V, E>>,
     /// Only a batch loader has one.
-    gatherer: Option<Arc<dyn Gather<K, V, E>>>,
+    gatherer: Option<Box<dyn Gather<K, V, E>>>,
 }
 
 /// What a loader is called for. It makes a context on demand, so that a loader without one pays
@@ -68,7 +67,7 @@ impl<K: Key, V: Value, E: LoadError> OwnLoader<K, V, E> {
         let call: Box<Boxed<K, V, E>> = Box::new(move |request| {
             Loading::Batch(Box::pin(call(request).map_ok(|values| values.into_iter().collect())))
         });
-        Arc::new(Self { call, gatherer: Some(Arc::new(Gatherer::default())) })
+        Arc::new(Self { call, gatherer: Some(Box::new(Gatherer::default())) })
     }
 
     pub(crate) fn is_batched(&self) -> bool {
@@ -112,8 +111,8 @@ impl<K: Key, V: Value, E: LoadError, L> OwnOrigin<K, V, E> for Cache<K, V, E, L>
         Arc::new(Cache::<K, V, E>::lent(&self.parts, self.loader.as_ref()))
     }
 
-    fn gather(&self, member: Member<K, V, E>) -> Instant {
-        let gatherer = self.own_loader().gatherer.clone();
+    fn gather(&self, member: Member<K, V, E>) -> Gathered {
+        let gatherer = self.own_loader().gatherer.as_ref();
         gatherer.expect("only a batch loader gathers keys").add(&self.parts.loads, self, member)
     }
 

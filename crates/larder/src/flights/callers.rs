@@ -17,7 +17,7 @@ impl<K: Key, V: Value, E: LoadError> Awaited for Flight<K, V, E> {
         let state = self.state();
         state.callers.store(state.callers.load(Relaxed).saturating_add(callers), Relaxed);
         if let Some(ticket) = state.load.ticket() {
-            ticket.count_callers(|before| before.saturating_add(callers));
+            ticket.add_callers(callers);
         }
     }
 }
@@ -36,6 +36,7 @@ pub(crate) fn depend_on<K: Key, V: Value, E: LoadError>(
 }
 
 /// The same for the caller that began it. It waits for nothing yet, so it can be in no cycle.
+/// The queue hears of this caller when the load asks for its turn.
 #[inline]
 pub(crate) fn depend_on_new<K: Key, V: Value, E: LoadError>(
     flight: &Flight<K, V, E>,
@@ -43,10 +44,6 @@ pub(crate) fn depend_on_new<K: Key, V: Value, E: LoadError>(
     let (state, waiter) = (flight.state(), LoadHandle::current());
     let callers = waiter.as_ref().map_or(1, |waiter| waiter.callers_of(&state.load));
     state.callers.store(callers, Relaxed);
-    if let Some(ticket) = state.load.ticket() {
-        // A `get_many` is one caller of its load, however many keys that has.
-        ticket.count_callers(|before| before.max(callers));
-    }
     Dependency::new(waiter?, &state.load, Arc::new(flight.clone()))
 }
 

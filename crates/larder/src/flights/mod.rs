@@ -112,7 +112,15 @@ impl<K, V, E> FlightState<K, V, E> {
 
     #[inline]
     pub(crate) fn callers(&self) -> u32 {
-        self.callers.load(Relaxed).max(self.is_awaited.is_set().into())
+        // Those of a `refresh` wait for its request, and not for the flight itself.
+        self.callers.load(Relaxed).max((self.kind == Kind::Refresh).into())
+    }
+
+    /// For a flight that goes on in the background, its callers having left with an old value.
+    #[cfg(feature = "shared")]
+    pub(crate) fn forget_callers(&self) {
+        self.callers.store(0, Relaxed);
+        self.load.ticket().inspect(|ticket| ticket.forget_callers());
     }
 
     /// Claims the right to end the flight, which goes to the first to ask. Call under its gate.

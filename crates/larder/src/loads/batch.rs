@@ -135,7 +135,7 @@ impl<K: Key, V: Value, E: LoadError> Batch<K, V, E> {
 
     /// It belongs to the first caller that waits for it, and is linked to the others.
     fn span(&self, flights: &[Flight<K, V, E>]) -> Span {
-        let awaited = self.members.iter().position(|it| it.flight.state().is_awaited.is_set());
+        let awaited = self.members.iter().position(|it| it.flight.state().callers() > 0);
         let (origin, first) = (self.runner.origin.as_ref(), awaited.unwrap_or(0));
         let span = || origin.map_or_else(Span::none, |it| it.span_of(flights, awaited.is_some()));
         let span = self.members[first].cause.in_scope(span);

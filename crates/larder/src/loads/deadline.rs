@@ -44,7 +44,7 @@ impl<K: Key, V: Value, E: LoadError> Loads<K, V, E> {
     }
 
     #[inline]
-    pub(crate) fn watch(&self, runtime: Option<NonZeroU64>) -> Started {
+    pub(super) fn watch(&self, runtime: Option<NonZeroU64>) -> Started {
         self.watchdog.note_load(runtime, &self.tasks, || {
             let table = Arc::downgrade(&self.table);
             move || {

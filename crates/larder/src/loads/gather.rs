@@ -9,13 +9,13 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use larder_queue::{Line, Step, Ticket};
+use larder_queue::{Line, Request, Step, Ticket};
 use slab::Slab;
 use tokio::time::Instant;
 
-use super::Loads;
 use super::batch::{Batch, Member};
 use super::job::OwnOrigin;
+use super::{Loads, Started};
 use crate::bounds::{Key, LoadError, Value};
 use crate::flights::Flight;
 use crate::runtime::sync::{Mutex, lock};
@@ -28,15 +28,22 @@ const REFRESH_PATIENCE: Duration = Duration::from_secs(1);
 pub(crate) trait Gather<K, V, E>: Send + Sync {
     /// See [`OwnOrigin::gather`].
     fn add(
-        self: Arc<Self>,
+        &self,
         loads: &Arc<Loads<K, V, E>>,
         origin: &dyn OwnOrigin<K, V, E>,
         member: Member<K, V, E>,
-    ) -> Instant;
+    ) -> Gathered;
+}
+
+/// The times of a flight that has begun to wait for company.
+pub(crate) struct Gathered {
+    pub(crate) started: Started,
+    /// That of its load.
+    pub(super) deadline: Instant,
 }
 
 /// `None` while it has no dispatcher.
-pub(crate) struct Gatherer<K, V, E>(Mutex<Option<Waiting<K, V, E>>>);
+pub(crate) struct Gatherer<K, V, E>(Arc<Mutex<Option<Waiting<K, V, E>>>>);
 
 struct Waiting<K, V, E> {
     line: Arc<Line>,
@@ -47,48 +54,54 @@ struct Waiting<K, V, E> {
 
 impl<K, V, E> Default for Gatherer<K, V, E> {
     fn default() -> Self {
-        Self(Mutex::new(None))
+        Self(Arc::new(Mutex::new(None)))
     }
 }
 
 impl<K: Key, V: Value, E: LoadError> Gather<K, V, E> for Gatherer<K, V, E> {
     fn add(
-        self: Arc<Self>,
+        &self,
         loads: &Arc<Loads<K, V, E>>,
         origin: &dyn OwnOrigin<K, V, E>,
         member: Member<K, V, E>,
-    ) -> Instant {
-        let flight = member.flight.clone();
-        let state = flight.state();
-        let ((queue, window), ticket) = (loads.queue.as_ref().zip(loads.batch_window))
-            .zip(state.load.ticket())
-            .expect("keys are gathered only under batch_window");
+    ) -> Gathered {
+        let settings = loads.queue.as_ref().zip(loads.batch_window);
+        let (queue, window) = settings.expect("keys are gathered only under batch_window");
+        let (runtime, callers) = (runtime::id(), member.flight.state().callers());
+        let started = loads.watch(runtime);
         // The wait of a refresh is the cache's choice, so it is not taken from the loader's time.
-        let (patience, time) = if state.callers() > 0 {
+        let (patience, time) = if callers > 0 {
             (window, loads.timeout)
         } else {
-            let patience = patience_of(loads, &flight, window, queue.usual_time());
+            let patience = patience_of(loads, &member.flight, window, queue.usual_time());
             (patience, loads.timeout.saturating_add(patience))
         };
-        let (deadline, runtime) = (state.end_by(later(runtime::now(), time)), runtime::id());
+        let deadline = member.flight.state().end_by(later(started.at, time));
 
         let mut guard = lock(&self.0);
-        let waiting = guard.get_or_insert_with(|| Waiting {
+        let Waiting { line, members, runtimes } = guard.get_or_insert_with(|| Waiting {
             line: Arc::new(queue.line(loads.max_batch_size, window)),
             members: Slab::new(),
             runtimes: Vec::new(),
         });
-        waiting.line.join(ticket, waiting.members.insert(member), deadline.into_std(), patience);
-        if !waiting.runtimes.contains(&runtime) {
-            waiting.runtimes.push(runtime);
-            drop(guard);
-            let (loads, origin) = (Arc::clone(loads), origin.share());
-            let tasks = loads.tasks.clone();
-            let mut dispatcher =
-                Dispatcher { gatherer: Some(self), loads, origin, runtime, timer: Timer::NEVER };
-            tasks.spawn(poll_fn(move |cx| dispatcher.poll(cx)));
+        let (number, request) =
+            (members.insert(member), Request { deadline: deadline.into_std(), callers });
+        if let Some(ticket) = members[number].flight.state().load.ticket() {
+            line.join(ticket, number, request, patience, started.at.into_std());
         }
-        deadline
+        if !runtimes.contains(&runtime) {
+            runtimes.push(runtime);
+            drop(guard);
+            let mut dispatcher = Dispatcher {
+                gatherer: Some(Self(Arc::clone(&self.0))),
+                loads: Arc::clone(loads),
+                origin: origin.share(),
+                runtime,
+                timer: Timer::NEVER,
+            };
+            loads.tasks.spawn(poll_fn(move |cx| dispatcher.poll(cx)));
+        }
+        Gathered { started, deadline }
     }
 }
 
@@ -114,7 +127,7 @@ fn patience_of<K: Key, V: Value, E: LoadError>(
 
 struct Dispatcher<K: Key, V: Value, E: LoadError> {
     /// `None` once it has signed off.
-    gatherer: Option<Arc<Gatherer<K, V, E>>>,
+    gatherer: Option<Gatherer<K, V, E>>,
     loads: Arc<Loads<K, V, E>>,
     origin: Arc<dyn OwnOrigin<K, V, E>>,
     runtime: Option<NonZeroU64>,

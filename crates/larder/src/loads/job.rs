@@ -13,7 +13,7 @@ use tracing::Span;
 use super::call::{Call, Returned};
 use super::cutoff::Cutoff;
 use super::runner::{Loaded, Runner};
-use super::{Loads, Member, Started};
+use super::{Gathered, Loads, Member, Started};
 use crate::bounds::{Key, LoadError, Value};
 use crate::error::{Error, contain};
 use crate::flights::Flight;
@@ -27,8 +27,8 @@ pub(crate) trait OwnOrigin<K, V, E>: Send + Sync {
     /// A handle that does not keep the cache's tasks running.
     fn share(&self) -> Arc<dyn OwnOrigin<K, V, E>>;
 
-    /// Has a flight wait for company, and returns the deadline of its load.
-    fn gather(&self, member: Member<K, V, E>) -> Instant;
+    /// Has a flight wait for company.
+    fn gather(&self, member: Member<K, V, E>) -> Gathered;
 
     fn span_of(&self, batch: &[Flight<K, V, E>], is_awaited: bool) -> Span;
 }
@@ -126,7 +126,7 @@ impl<K: Key, V: Value, E: LoadError> Job<K, V, E> {
     /// Loads some of its keys, and leaves the landing to the caller.
     pub(crate) async fn load(&mut self, flights: &[Flight<K, V, E>]) -> Returned<K, V, E> {
         #[cfg(feature = "shared")]
-        flights.iter().for_each(|flight| flight.state().store.set_loading());
+        self.runner.loads.leave_the_store(flights);
         let mut returned = match (&self.flights, &self.runner.origin) {
             (Flights::Gathered(flight), Some(origin)) => {
                 load_in_company(&self.runner.loads, &**origin, flight).await
@@ -164,7 +164,8 @@ async fn load_in_company<K: Key, V: Value, E: LoadError>(
     flight: &Flight<K, V, E>,
 ) -> Returned<K, V, E> {
     let (reply, replied) = oneshot::channel();
-    let mut cutoff = Cutoff::new(origin.gather(Member::new(flight.clone(), Some(reply))), false);
+    let gathered = origin.gather(Member::new(flight.clone(), Some(reply)));
+    let mut cutoff = Cutoff::new(gathered.deadline, gathered.started.is_watched);
     let error =
         match race(replied, poll_fn(|cx| cutoff.poll(loads, slice::from_ref(flight), cx))).await {
             Ok(Ok(returned)) => return returned,
@@ -176,6 +177,25 @@ async fn load_in_company<K: Key, V: Value, E: LoadError>(
 }
 
 impl<K: Key, V: Value, E: LoadError> Loads<K, V, E> {
+    /// Notes that the flights go on to their loader. If the store had stale values for their callers,
+    /// that is a background refresh.
+    #[cfg(feature = "shared")]
+    fn leave_the_store(&self, flights: &[Flight<K, V, E>]) {
+        use crate::entries::{Standing, is_hit};
+        use crate::flights::Kind;
+
+        let is_in_the_background = |flight: &Flight<K, V, E>| {
+            let is_served = |_: &_, it: Standing| is_hit(it.decide(true));
+            flight.state().kind == Kind::Detached
+                && flight.state().store.copied().is_some()
+                && self.table.entries().inspect(flight.key(), is_served) == Some(true)
+        };
+        flights.iter().for_each(|flight| flight.state().store.set_loading());
+        if self.queue.is_some() && flights.iter().all(is_in_the_background) {
+            flights.iter().for_each(|flight| flight.state().forget_callers());
+        }
+    }
+
     /// Ends a flight with its share of what a call returned.
     #[inline]
     pub(super) fn land(&self, flight: &Flight<K, V, E>, returned: &mut Returned<K, V, E>) {

@@ -19,7 +19,7 @@ use larder_queue::Queue;
 pub(crate) use self::batch::Member;
 pub(crate) use self::call::{Call, Loading};
 pub(crate) use self::deadline::Started;
-pub(crate) use self::gather::{Gather, Gatherer};
+pub(crate) use self::gather::{Gather, Gathered, Gatherer};
 pub(crate) use self::job::{Job, Loader, OwnOrigin};
 #[cfg(feature = "shared")]
 pub(crate) use self::scope::Labels;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use larder_clock::Tick;
-use larder_queue::{Standing, Ticket, Work};
+use larder_queue::{Request, Standing, Ticket, Work};
 
 use super::Loads;
 use super::call::{Call, Returned, Values};
@@ -101,7 +101,10 @@ impl<K: Key, V: Value, E: LoadError> Runner<K, V, E> {
         }
         if self.turn.is_none() && self.loads.is_limited() {
             let load = &flights[0].state().load;
-            load.ticket().inspect(|ticket| ticket.enter(cutoff.deadline.into_std()));
+            // A `get_many` is one caller of its load, however many keys that has.
+            let callers = flights.iter().map(|it| it.state().callers()).max().unwrap_or_default();
+            let request = Request { deadline: cutoff.deadline.into_std(), callers };
+            load.ticket().inspect(|ticket| ticket.enter(request));
             self.hold_turn_of(load);
         }
         let Some(Turn { load, timer, .. }) = self.turn.as_deref_mut() else {

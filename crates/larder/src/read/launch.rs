@@ -107,9 +107,7 @@ fn gather<K: Key, V: Value, E: LoadError>(
         parts.tasks.spawn(async move { drop(fetch.await) }.instrument(cause));
         return started;
     }
-    let started = parts.loads.watch(runtime::id());
-    origin.gather(Member::new(begun.into_flight(), None));
-    started
+    origin.gather(Member::new(begun.into_flight(), None)).started
 }
 
 #[inline]

@@ -3,14 +3,13 @@
 use std::cell::Cell;
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::Instant;
 
-use tokio::runtime::{Handle, RuntimeFlavor};
+use tokio::runtime::Handle;
 use tokio::task::coop::unconstrained;
 
-use super::sync::{Mutex, lock, thread, thread_local};
+use super::sync::{thread, thread_local};
 
 #[derive(Clone, Copy)]
 enum Mode {
@@ -71,31 +70,6 @@ pub(crate) fn block_on<T>(runtime: Option<&Handle>, work: impl Future<Output = T
                 thread::park_timeout(deadline.saturating_duration_since(Instant::now()));
             }
             _ => thread::park(),
-        }
-    }
-}
-
-/// The runtime on which a cache was last used, for the threads that have none.
-#[derive(Default)]
-pub(crate) struct LastRuntime {
-    id: AtomicU64,
-    handle: Mutex<Option<Handle>>,
-}
-
-impl LastRuntime {
-    pub(crate) fn note(&self) {
-        if let Some(id) = super::id().filter(|id| id.get() != self.id.load(Relaxed)) {
-            let mut handle = lock(&self.handle);
-            self.id.store(id.get(), Relaxed);
-            *handle = Handle::try_current().ok();
-        }
-    }
-
-    /// A runtime of one thread comes last, since this may be that thread.
-    pub(crate) fn for_this_thread(&self) -> Option<Handle> {
-        match Handle::try_current().ok() {
-            Some(own) if own.runtime_flavor() != RuntimeFlavor::CurrentThread => Some(own),
-            own => lock(&self.handle).clone().or(own),
         }
     }
 }

@@ -1,6 +1,7 @@
 //! What the cache asks of tokio. A model-checked build swaps in shuttle, where time stands still.
 
 mod blocking;
+mod last_runtime;
 pub(crate) mod sync;
 #[cfg(feature = "metrics")]
 mod task_slot;
@@ -12,7 +13,8 @@ use std::num::NonZeroU64;
 use ahash::RandomState;
 use tokio::runtime::Handle;
 
-pub(crate) use self::blocking::{LastRuntime, block_on, is_blocking};
+pub(crate) use self::blocking::{block_on, is_blocking};
+pub(crate) use self::last_runtime::LastRuntime;
 #[cfg(feature = "metrics")]
 pub(crate) use self::task_slot::TaskSlot;
 pub(crate) use self::tasks::Tasks;

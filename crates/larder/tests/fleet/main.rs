@@ -2,6 +2,7 @@
 #![cfg(feature = "shared")]
 
 mod backends;
+mod batches;
 mod busy;
 mod failovers;
 mod faulty;

@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use crate::origin::*;
 
 /// Answers in reverse after 10 ms, leaves out 13, adds 99 unasked, and fails for 666.
-fn batched(builder: Builder<u32, u32, String>) -> (Cache, Log<Vec<u32>>) {
+pub(crate) fn batched(builder: Builder<u32, u32, String>) -> (Cache, Log<Vec<u32>>) {
     let (batches, log) = Log::new();
     let loader = move |keys: Vec<u32>| {
         log(keys.clone());
