@@ -211,7 +211,7 @@ where
     ///
     /// Without a shared store it needs no runtime. With one it needs a runtime that runs on another
     /// thread: the one that it is called from through `spawn_blocking`, or else the one on which the
-    /// cache was built or last used. A sampler's future is polled on this thread. A load that takes
+    /// cache was built or last used, unless it has ended. A sampler's future is polled on this thread. A load that takes
     /// over `load_timeout` then gives up its lease, and is returned but not kept.
     ///
     /// Whatever the loader's thread runs meanwhile counts as the loader's. So if it starts rayon work,
