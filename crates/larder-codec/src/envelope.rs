@@ -40,6 +40,13 @@ pub trait Format<K, V>: Send + Sync {
     fn open(&self, bytes: &[u8]) -> Result<(Option<V>, StoredLife), StoreError>;
 }
 
+impl StoredLife {
+    /// That of an envelope which was opened before, from its first 18 bytes.
+    pub fn of(bytes: &[u8]) -> Result<Self, StoreError> {
+        Ok(split_life(bytes).ok_or_else(|| bad("the entry is corrupt"))?.0)
+    }
+}
+
 /// The [`Format`] of any keys and values that serde knows, with this codec for the values.
 #[derive(Debug)]
 pub struct Serde<C>(pub C);
@@ -91,10 +98,15 @@ struct Parts<'a> {
     payload: Option<&'a [u8]>,
 }
 
-fn split(bytes: &[u8]) -> Option<Parts<'_>> {
+fn split_life(bytes: &[u8]) -> Option<(StoredLife, u8, &[u8])> {
     let (&[_version, flags], rest) = bytes.split_first_chunk()?;
     let (ttl, rest) = split_duration(rest)?;
     let (age, rest) = split_duration(rest)?;
+    Some((StoredLife { age, ttl, is_own: flags & OWN_TTL != 0 }, flags, rest))
+}
+
+fn split(bytes: &[u8]) -> Option<Parts<'_>> {
+    let (life, flags, rest) = split_life(bytes)?;
     let (&codec_len, rest) = rest.split_first()?;
     let (codec, payload) = rest.split_at_checked(codec_len.into())?;
     let payload = match flags & !OWN_TTL {
@@ -102,7 +114,7 @@ fn split(bytes: &[u8]) -> Option<Parts<'_>> {
         MARKER if payload.is_empty() => None,
         _ => return None,
     };
-    Some(Parts { life: StoredLife { age, ttl, is_own: flags & OWN_TTL != 0 }, codec, payload })
+    Some(Parts { life, codec, payload })
 }
 
 fn split_duration(bytes: &[u8]) -> Option<(Duration, &[u8])> {

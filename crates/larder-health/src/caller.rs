@@ -71,15 +71,17 @@ impl Caller {
 
 impl Request<'_> {
     /// Runs `call` until the server has been silent for the timeout, counting only the time in which
-    /// this process could have heard it. The error then has the server's `name`.
+    /// this process could have heard it. The error then has the server's `name`. `moved` counts the
+    /// bytes that have crossed the call's connection, if that is known.
     pub async fn unless_silent<T>(
         &self,
         name: impl FnOnce() -> Option<String>,
+        moved: impl Fn() -> u64,
         call: impl Future<Output = Result<T, StoreError>>,
     ) -> Result<T, StoreError> {
         let (health, limit) = (&self.caller.health, self.caller.health.timeout);
         let replies = || health.change(self.server, |server| server.replies);
-        unless_silent(limit, replies, call).await.unwrap_or_else(|| {
+        unless_silent(limit, replies, moved, call).await.unwrap_or_else(|| {
             let name = name().map(|name| name + ": ").unwrap_or_default();
             let cause = format_args!("{name}no answer within store_timeout ({limit:?})");
             Err(StoreError::new(StoreErrorKind::Timeout, cause))

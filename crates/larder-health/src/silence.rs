@@ -12,31 +12,34 @@ use tokio::time::sleep;
 const STEPS: u32 = 10;
 /// How many times the limit a call may wait while the server answers others.
 const WHILE_ANSWERING: u32 = 4;
-/// How many times the limit a call may wait while the runtime is behind with its tasks.
+/// How many times the limit a call may wait while the runtime is behind with its tasks, or its
+/// connection is busy with large items.
 const WHILE_BUSY: u32 = 20;
 /// More tasks than this in the runtime's shared queue may hide the one that reads the reply.
 const BACKLOG: usize = 64;
 
 /// Runs `call` until the server has been silent for `limit`, counting only the time in which this
-/// process could have heard it. `answers` counts the server's answers to any call.
+/// process could have heard it. `answers` counts the server's answers to any call, and `moved` the
+/// bytes that have crossed the call's connection.
 pub(crate) async fn unless_silent<T>(
     limit: Duration,
     answers: impl Fn() -> u64,
+    moved: impl Fn() -> u64,
     call: impl Future<Output = T>,
 ) -> Option<T> {
-    match select(pin!(call), pin!(silence(limit, answers))).await {
+    match select(pin!(call), pin!(silence(limit, answers, moved))).await {
         Either::Left((output, _)) => Some(output),
         Either::Right(_) => None,
     }
 }
 
-async fn silence(limit: Duration, answers: impl Fn() -> u64) {
+async fn silence(limit: Duration, answers: impl Fn() -> u64, moved: impl Fn() -> u64) {
     let Ok(runtime) = Handle::try_current() else { return pending().await };
     // Whole milliseconds, since a timer would round each step up.
     let millis = u64::try_from((limit / STEPS).as_millis()).unwrap_or(u64::MAX);
     let step = Duration::from_millis(millis.max(1));
     let [mut waited, mut attentive, mut silent] = [Duration::ZERO; 3];
-    let mut seen = answers();
+    let (mut seen, mut bytes) = (answers(), None);
     while silent < limit
         && attentive < limit.saturating_mul(WHILE_ANSWERING)
         && waited < limit.saturating_mul(WHILE_BUSY)
@@ -44,7 +47,10 @@ async fn silence(limit: Duration, answers: impl Fn() -> u64) {
         let step = step.min(limit - silent);
         sleep(step).await;
         waited = waited.saturating_add(step);
-        if !is_behind(&runtime).await {
+        let is_behind = is_behind(&runtime).await;
+        if bytes.replace(moved()).is_some_and(|before| Some(before) != bytes) {
+            silent = Duration::ZERO;
+        } else if !is_behind {
             (attentive, silent) = (attentive.saturating_add(step), silent + step);
         }
         let now = answers();
@@ -75,7 +81,17 @@ mod tests {
         for (answers_a_second, limits) in [(0, 1), (10, 4)] {
             let start = Instant::now();
             let answers = || start.elapsed().as_millis() as u64 * answers_a_second / 1000;
-            assert_eq!(unless_silent(LIMIT, answers, pending::<()>()).await, None);
+            assert_eq!(unless_silent(LIMIT, answers, || 0, pending::<()>()).await, None);
+            assert_eq!(start.elapsed(), LIMIT * limits);
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_call_waits_while_bytes_arrive_and_for_the_limit_after_the_last() {
+        for (arriving, limits) in [(6, 7), (100, 20)] {
+            let start = Instant::now();
+            let moved = || start.elapsed().min(LIMIT * arriving).as_millis() as u64;
+            assert_eq!(unless_silent(LIMIT, || 0, moved, pending::<()>()).await, None);
             assert_eq!(start.elapsed(), LIMIT * limits);
         }
     }
@@ -87,6 +103,6 @@ mod tests {
             advance(LIMIT * 100).await;
             sleep(LIMIT / 5).await;
         };
-        unless_silent(LIMIT, || 0, call).await.unwrap();
+        unless_silent(LIMIT, || 0, || 0, call).await.unwrap();
     }
 }

@@ -1,10 +1,13 @@
 //! Sending operations to their nodes, each under its own timeout, so that one that fails costs
 //! only its own keys.
 
+use std::sync::OnceLock;
+
 use futures_util::future::join_all;
 use larder_health::{Access, Caller, Request};
 use larder_store::{Namespace, Refusal, StoreError};
 
+use crate::meter::Meter;
 use crate::server::{Answer, Op, Server};
 
 /// Answers each operation, with [`Answer::Failed`] if need be.
@@ -83,7 +86,13 @@ async fn run_timed(
     ops: &[Op<'_>],
 ) -> Result<Vec<Answer>, StoreError> {
     let request = caller.request(node)?;
-    let outcome = request.unless_silent(|| server.name_of(node), server.run(ops)).await;
+    // A later connection's traffic says nothing of this call.
+    let meter = OnceLock::new();
+    let moved = || {
+        let first = || server.meter(ops[0].key()).map(|it| meter.get_or_init(|| it));
+        meter.get().or_else(first).map_or(0, Meter::bytes)
+    };
+    let outcome = request.unless_silent(|| server.name_of(node), moved, server.run(ops)).await;
     match &outcome {
         Ok(answers) => tell(&request, ops, answers),
         Err(error) if error.refusal() == Some(Refusal::NotServing) => {
@@ -101,8 +110,10 @@ fn tell(request: &Request<'_>, ops: &[Op<'_>], answers: &[Answer]) {
     }
     for (op, answer) in ops.iter().zip(answers) {
         if let Answer::Failed(error) = answer {
-            request
-                .failed(error, if matches!(op, Op::Get(_)) { Access::Read } else { Access::Write });
+            request.failed(
+                error,
+                if matches!(op, Op::Get(_) | Op::Peek(_)) { Access::Read } else { Access::Write },
+            );
         }
     }
 }

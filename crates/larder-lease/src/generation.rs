@@ -1,29 +1,25 @@
-use std::num::NonZeroU64;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use larder_slot::{Fields, PREAMBLE};
-use larder_store::{Lease, Namespace, StoreError};
+use larder_store::{Namespace, StoreError};
 use twox_hash::XxHash64;
 
 use crate::client::Client;
+use crate::current::LastGeneration;
 use crate::dispatch::run;
-use crate::grant::Grant;
 use crate::keys;
-use crate::server::{ATTEMPTS, Answer, Item, Op, Payload, Server, afresh, contended};
+use crate::server::{ATTEMPTS, Answer, Glimpse, Item, Op, Payload, Server, afresh, contended};
 
-/// How many tag invalidations can pass between two looks at the log with none missed. Every read
-/// fetches the log, which is why it is short.
-const LOG_KEPT: usize = 256;
-const LOG_SLACK: usize = 64;
+/// How many marks a log keeps when it is cut: so many tag invalidations can pass between two looks
+/// at it with none missed.
+pub const LOG_KEPT: usize = 256;
+/// How many more it may have before it is cut.
+pub const LOG_SLACK: usize = 64;
+/// Where the log begins.
+const LOG_AT: usize = 18;
 
 /// What the log has of a tag. A collision only refuses a record that could have been stored.
 pub(crate) type TagMark = [u8; 4];
-
-/// The generation that a member last saw, or zero. It is a guess that saves a round trip, and is
-/// checked on every use.
-#[derive(Default)]
-pub(crate) struct LastGeneration(pub(crate) AtomicU64);
 
 /// A name's generation, with a log of the tags that were last invalidated in it.
 ///
@@ -50,8 +46,16 @@ impl Generation {
         torn.is_empty().then(|| Self { id, trimmed, log: log.to_vec() })
     }
 
-    pub(crate) fn found(answer: Answer) -> Result<Option<Self>, StoreError> {
-        Ok(answer.item()?.and_then(|item| Self::decode(&item.bytes)))
+    /// The generation's number and [count](Self::count), from its head. If the log was cut since that
+    /// was read, the count is too low, which is safe.
+    pub(crate) fn glimpsed(glimpse: &Glimpse) -> Option<(u64, u64)> {
+        let Self { id, trimmed, .. } = Self::decode(glimpse.head.bytes.get(..LOG_AT)?)?;
+        Some((id, trimmed.checked_add(marks_in(glimpse.len)? as u64)?))
+    }
+
+    /// Reads the generation and its log.
+    pub(crate) fn found(namespace: &Namespace, answer: Answer) -> Result<Option<Self>, StoreError> {
+        Ok(Self::or_added(namespace, answer.item()?.as_ref(), None))
     }
 
     pub(crate) fn payload(&self) -> Payload {
@@ -88,13 +92,8 @@ impl Generation {
         Some(!was_trimmed && self.spares(tags, self.trimmed))
     }
 
-    /// The lease of a claim that was made with `token` while the generation stood like this.
-    pub(crate) fn lease(&self, token: NonZeroU64) -> Lease {
-        Grant { token, generation: self.id, tag_count: self.count() }.lease()
-    }
-
     /// This generation with a shorter log, if the log has grown too long.
-    pub(crate) fn trim(mut self) -> Option<Self> {
+    fn trim(mut self) -> Option<Self> {
         let excess = self.log.len().checked_sub(LOG_KEPT).filter(|excess| *excess >= LOG_SLACK)?;
         self.log.drain(..excess);
         self.trimmed += excess as u64;
@@ -122,8 +121,8 @@ impl Generation {
         for _ in 0..ATTEMPTS {
             let new = Self::random();
             let found = run(server, namespace, Op::GetOrAdd(&key, new.payload())).await?.item()?;
-            match (Self::or_added(found.as_ref(), Some(new)), found) {
-                (Some(generation), _) => return Ok(generation.remembered_by(namespace)),
+            match (Self::or_added(namespace, found.as_ref(), Some(new)), found) {
+                (Some(generation), _) => return Ok(generation),
                 (None, Some(junk)) => {
                     drop(run(server, namespace, Op::swap(&key, &junk, None)).await?)
                 }
@@ -133,21 +132,39 @@ impl Generation {
         Err(contended())
     }
 
-    /// What a read found or, if it found nothing, what it `added`.
-    pub(crate) fn or_added(found: Option<&Item>, added: Option<Self>) -> Option<Self> {
-        found.map_or(added, |item| Self::decode(&item.bytes))
-    }
-
-    pub(crate) fn remembered_by(self, namespace: &Namespace) -> Self {
-        // Only a change is written, so that hits share no written cache line.
-        if namespace.state::<LastGeneration>().0.load(Relaxed) != self.id {
-            namespace.state::<LastGeneration>().0.store(self.id, Relaxed);
-        }
+    /// What a read found or, if it found nothing, what it `added`. The member remembers it.
+    pub(crate) fn or_added(
+        namespace: &Namespace,
+        found: Option<&Item>,
+        added: Option<Self>,
+    ) -> Option<Self> {
+        let generation = found.map_or(added, |item| Self::decode(&item.bytes))?;
+        let is_labelled = found.is_none_or(|item| item.label == Some(label(generation.id)));
+        namespace.state::<LastGeneration>().set(generation.id, is_labelled);
         if let Some(client) = Client::of(namespace) {
-            client.tag_log.extend(self.id, self.trimmed, &self.log);
+            client.tag_log.extend(generation.id, generation.trimmed, &generation.log);
         }
-        self
+        Some(generation)
     }
+}
+
+/// A generation with a shorter log, if the one with these bytes has [`LOG_SLACK`] marks too many.
+pub fn trimmed(bytes: &[u8]) -> Option<Payload> {
+    Some(Generation::decode(bytes)?.trim()?.payload())
+}
+
+/// How many marks a generation of `len` bytes has in its log.
+pub(crate) fn marks_in(len: usize) -> Option<usize> {
+    let (log, mark) = (len.checked_sub(LOG_AT)?, size_of::<TagMark>());
+    log.is_multiple_of(mark).then_some(log / mark)
+}
+
+pub(crate) fn label_of(bytes: &[u8]) -> Option<u32> {
+    Generation::decode(bytes.get(..LOG_AT)?).map(|generation| label(generation.id))
+}
+
+pub(crate) fn label(id: u64) -> u32 {
+    id as u32
 }
 
 pub(crate) fn mark(tag: &str) -> TagMark {

@@ -6,8 +6,8 @@ use larder_store::{Event, Namespace, Refusal, StoreError, Version};
 use crate::client::Client;
 use crate::dispatch::{check, run, run_all};
 use crate::generation::{self, Generation};
-use crate::keys;
 use crate::server::{ATTEMPTS, Answer, Broadcast, Change, Guard, Op, Payload, Server, contended};
+use crate::{keys, trimming};
 
 /// As [`Store::delete`](larder_store::Store::delete).
 pub async fn delete(
@@ -65,6 +65,7 @@ pub async fn invalidate_tag(
     let (generation_key, tag_key) = (keys::generation(namespace), keys::tag(namespace, tag));
     // Retries for a node that is down must not flood the log.
     check(server, namespace, &tag_key)?;
+    let cuts_afterwards = trimming::before_append(server, namespace, &generation_key).await;
     // The log comes first: a put relies on that order.
     let marked = run(server, namespace, Op::Append(&generation_key, &generation::mark(tag))).await;
     if let Some(cause) = lack_of_room(marked)?
@@ -76,16 +77,11 @@ pub async fn invalidate_tag(
         return Ok(());
     }
     let removal = removal(&tag_key, namespace, Event::Tag(tag.to_owned()));
-    let [removed, found] = run_all(server, namespace, [removal, Op::Get(&generation_key)]).await;
-
-    if let Ok(Some(seen)) = found.item()
-        && let Some(trimmed) = Generation::decode(&seen.bytes).and_then(Generation::trim)
-    {
-        let guard = Some(Guard::first(seen.bytes.len() + 1, &seen.bytes));
-        let change = Change { guard, payload: Some(trimmed.payload()), broadcast: None };
-        // The tag is invalidated either way, and the next invalidation trims if this one fails to.
-        let _ = run(server, namespace, Op::Change(&generation_key, change)).await;
+    if !cuts_afterwards {
+        return run(server, namespace, removal).await.map(drop);
     }
+    let [removed, peek] = run_all(server, namespace, [removal, Op::Peek(&generation_key)]).await;
+    trimming::after_append(server, namespace, &generation_key, peek).await;
     removed.checked().map(drop)
 }
 

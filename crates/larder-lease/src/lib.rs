@@ -1,21 +1,30 @@
 #![doc = include_str!("../README.md")]
 
 mod client;
+mod current;
 mod dispatch;
 mod generation;
 mod grant;
 mod invalidation;
 mod keys;
+mod meter;
+mod outlines;
 mod reading;
 mod server;
+mod sight;
 mod store;
 mod tags;
+mod trimming;
 mod writing;
 
 pub use larder_slot::host_time;
 
 pub use crate::client::{Abandoned, Client, Notices, TagLog};
+pub use crate::generation::{LOG_KEPT, LOG_SLACK, trimmed};
 pub use crate::keys::prefix;
-pub use crate::server::{Answer, Broadcast, Change, Guard, Item, Op, Payload, Server, interrupted};
+pub use crate::meter::{Meter, Metered};
+pub use crate::server::{
+    Answer, Broadcast, Change, Glimpse, Guard, HEAD, Item, Op, Payload, Server, interrupted,
+};
 #[doc(hidden)]
 pub use crate::store::expansion;

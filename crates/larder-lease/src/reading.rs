@@ -3,21 +3,28 @@
 //! The first round trip reads each slot beside the generation, and leaves a lease wherever it
 //! finds nothing. That settles a hit, a cold miss and a wait on another's load. Tags take one more
 //! round trip to check, and a claim on a slot that exists takes one more to swap it.
+//!
+//! A large entry that the reader holds is only peeked at, and is read if it has changed or is to be
+//! claimed. A server that runs no scripts needs a second trip to leave a lease anyway, so that is
+//! made as a claim, which alone fetches the tag log.
 
 use std::mem;
 use std::num::NonZeroU64;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use larder_random::HashSet;
 use larder_slot::Slot;
-use larder_store::{Claim, Entry, Namespace, Read, Reply, StoreError, StoreErrorKind};
+use larder_store::{Claim, Entry, Lease, Namespace, Read, Reply, StoreError, StoreErrorKind};
 
 use crate::client::Client;
+use crate::current::{Current, Look};
 use crate::dispatch::{check, run_each};
-use crate::generation::{Generation, LastGeneration};
+use crate::generation::Generation;
+use crate::grant::Grant;
 use crate::keys;
+use crate::outlines::Outlines;
 use crate::server::{ATTEMPTS, Answer, Item, Op, Payload, Server, contended};
+use crate::sight::{Seen, Sight};
 use crate::tags::Nonces;
 
 /// The reads of one call. Dropping it abandons each lease that was not handed over.
@@ -35,23 +42,16 @@ struct Key<'a> {
     interrupted: Option<NonZeroU64>,
     /// Whether the server may have a lease with `token`.
     may_hold: bool,
+    /// At least how many tags had been invalidated when its last claim was answered.
+    tag_count: u64,
     result: Option<Result<Reply, StoreError>>,
 }
 
-/// What one look at a key showed.
-struct Sight {
-    /// `None` if the key was empty.
-    item: Option<Item>,
-    /// What is left of the slot once a clear and the entry's limit are taken into account.
-    slot: Slot,
-    now: Duration,
-    unreadable: bool,
-}
-
-/// A reply that stands if the item can be swapped for the payload.
+/// An entry to reply with, and a lease, if the item can be swapped for the payload.
 struct Swap {
-    reply: Reply,
-    seen: Item,
+    entry: Option<Entry>,
+    /// `None` if the key was empty.
+    seen: Option<Item>,
     payload: Option<Payload>,
 }
 
@@ -90,6 +90,7 @@ impl<'a> Reading<'a> {
             token: larder_random::token(),
             interrupted: None,
             may_hold: false,
+            tag_count: 0,
             result: None,
         });
         // A lease of no length would leave nothing to write, and no way to tell who took it.
@@ -122,13 +123,13 @@ impl<'a> Reading<'a> {
                     for (key, sight) in open.into_iter().zip(sights) {
                         match sight {
                             Ok(sight) => {
-                                let swap = key.judge(sight, namespace, &generation, lease_ttl);
+                                let swap = key.judge(sight, namespace, generation, lease_ttl);
                                 swaps.extend(swap.map(|swap| (key, swap)));
                             }
                             Err(error) => key.fail(error),
                         }
                     }
-                    claim(server, namespace, swaps).await;
+                    claim(server, namespace, (&generation_key, generation), swaps).await;
                 }
                 Err(error) => open.into_iter().for_each(|key| key.fail(error.clone())),
             }
@@ -173,47 +174,48 @@ async fn look(
     generation_key: &str,
     open: &mut [&mut Key<'_>],
     lease_ttl: Duration,
-) -> Result<(Generation, Vec<Result<Sight, StoreError>>), StoreError> {
-    let last = namespace.state::<LastGeneration>().0.load(Relaxed);
+) -> Result<(Current, Vec<Result<Sight, StoreError>>), StoreError> {
     // Reads that claim nothing write nothing, so they work on a server that takes no writes.
     let claims = open.iter().any(|key| key.read.claim != Claim::Never);
-    let offer = (last == 0 && claims).then(Generation::random);
-    let guess = offer.as_ref().map_or(last, |offer| offer.id);
+    let look = Look::of_read(server, namespace, claims);
+    let (guess, leaves_stubs) = (look.guess(), !matches!(look, Look::Label { .. }));
     let stub = |key: &Key<'_>| {
         let stub = Slot { generation: guess, token: Some(key.token), lease_ttl, ..Slot::default() };
-        (key.read.claim != Claim::Never).then_some(stub)
+        (leaves_stubs && key.read.claim != Claim::Never && key.read.held.is_none()).then_some(stub)
     };
 
     for key in open.iter_mut() {
-        key.may_hold = key.read.claim != Claim::Never;
+        let Read { key: name, claim, held, .. } = &mut key.read;
+        held.take_if(|held| {
+            *claim == Claim::Always || !namespace.state::<Outlines>().has(name, *held)
+        });
+        key.may_hold = stub(key).is_some();
     }
     let mut ops = Vec::with_capacity(open.len() + 1);
     ops.extend(open.iter().map(|key| {
-        get_or_add(&key.slot_key, stub(key).and_then(|stub| Payload::slot(&stub, Duration::ZERO)))
+        match stub(key).and_then(|stub| Payload::slot(&stub, Duration::ZERO)) {
+            Some(stub) => Op::GetOrAdd(&key.slot_key, stub),
+            None if key.read.held.is_some() => Op::Peek(&key.slot_key),
+            None => Op::Get(&key.slot_key),
+        }
     }));
-    ops.push(get_or_add(generation_key, offer.as_ref().map(Generation::payload)));
+    ops.push(look.op(generation_key));
     let mut answers = run_each(server, namespace, ops).await;
 
-    let found = answers.pop().expect("a server answers each operation").item()?;
-    let generation = match Generation::or_added(found.as_ref(), offer) {
-        Some(generation) => generation.remembered_by(namespace),
-        None if claims => Generation::establish(server, namespace).await?,
-        None => Generation::random(),
+    let answer = answers.pop().expect("a server answers each operation");
+    let generation = match look.finish(server, namespace, generation_key, answer).await? {
+        Some(generation) => generation,
+        None if claims => Current::of(&Generation::establish(server, namespace).await?),
+        None => Current::of(&Generation::random()),
     };
     let sights = open.iter_mut().zip(answers).map(|(key, answer)| {
-        let sight = match answer.item()? {
-            Some(item) => Sight::new(Slot::decode(&item.bytes), Some(item), &generation),
-            None => Sight::new(stub(key), None, &generation),
-        };
-        key.may_hold = sight.slot.token == Some(key.token);
+        let read = (&key.read, stub(key));
+        let sight = Sight::new(server, namespace, read, answer, generation.id, lease_ttl)?;
+        (key.may_hold, key.read.held) = (sight.slot.token == Some(key.token), None);
         Ok(sight)
     });
     let sights = sights.collect();
     Ok((generation, sights))
-}
-
-fn get_or_add(key: &str, payload: Option<Payload>) -> Op<'_> {
-    payload.map_or(Op::Get(key), |payload| Op::GetOrAdd(key, payload))
 }
 
 /// Removes from `sights` the entries that were invalidated by tag.
@@ -239,17 +241,36 @@ async fn drop_invalidated(
 }
 
 /// Makes the claims. A read that loses a race is left with no result.
-async fn claim(server: &impl Server, namespace: &Namespace, mut swaps: Vec<(&mut Key<'_>, Swap)>) {
+async fn claim(
+    server: &impl Server,
+    namespace: &Namespace,
+    (generation_key, Current { id, count }): (&str, Current),
+    mut swaps: Vec<(&mut Key<'_>, Swap)>,
+) {
     let ops = swaps.iter_mut().map(|(key, swap)| {
         key.may_hold = true;
-        Op::swap(&key.slot_key, &swap.seen, swap.payload.take())
+        let payload = swap.payload.take().expect("a slot with a lease has a payload");
+        match &swap.seen {
+            Some(seen) => Op::swap(&key.slot_key, seen, Some(payload)),
+            None => Op::Add(&key.slot_key, payload),
+        }
     });
-    let ops = ops.collect();
-    let answers = run_each(server, namespace, ops).await;
+    let mut ops: Vec<_> = ops.collect();
+    let needs_count = count.is_none() && !ops.is_empty();
+    ops.extend(needs_count.then_some(Op::Get(generation_key)));
+    let mut answers = run_each(server, namespace, ops).await;
+    // Too low a count can only keep a tagged value from being stored.
+    let count = count.or_else(|| {
+        let generation = Generation::found(namespace, answers.pop()?).ok()??;
+        (generation.id == id).then(|| generation.count())
+    });
     for ((key, swap), answer) in swaps.into_iter().zip(answers) {
-        match answer {
-            Answer::Done => key.result = Some(Ok(swap.reply)),
-            Answer::Failed(error) => key.fail(error),
+        key.tag_count = count.unwrap_or(0);
+        match (answer, swap.seen) {
+            (Answer::Done, Some(_)) | (Answer::Missing, None) => {
+                key.result = Some(Ok(Reply::new(swap.entry, Some(key.lease(id)))));
+            }
+            (Answer::Failed(error), _) => key.fail(error),
             _ => key.may_hold = false,
         }
     }
@@ -270,16 +291,18 @@ impl Key<'_> {
     /// Ends the read, or gives the swap that would, or leaves it for another look.
     fn judge(
         &mut self,
-        Sight { item, mut slot, now, unreadable }: Sight,
+        Sight { seen, mut slot, now, unreadable }: Sight,
         namespace: &Namespace,
-        generation: &Generation,
+        generation: Current,
         lease_ttl: Duration,
     ) -> Option<Swap> {
+        if matches!(seen, Seen::Changed) {
+            return None;
+        }
         let token = self.token;
-        let reply = |slot: Slot| {
-            let lease = (slot.token == Some(token)).then(|| generation.lease(token));
+        let entry = |slot: Slot| {
             let entry = slot.entry.map(|entry| entry.into_entry(now));
-            Reply::new(entry.or_else(|| unreadable.then(Entry::unreadable)), lease)
+            entry.or_else(|| unreadable.then(Entry::unreadable))
         };
         let is_nobodys = |holder| {
             self.interrupted == Some(holder)
@@ -288,23 +311,22 @@ impl Key<'_> {
         let fresh = slot.entry.as_ref().and_then(|entry| entry.fresh(now));
         let held = !slot.lease_left(now).is_zero() && !slot.token.is_some_and(is_nobodys);
         if slot.token == Some(token) || !self.read.claim.takes(fresh, held) {
-            self.result = Some(Ok(reply(slot)));
+            self.tag_count = generation.count.unwrap_or(self.tag_count);
+            let lease = (slot.token == Some(token)).then(|| self.lease(generation.id));
+            self.result = Some(Ok(Reply::new(entry(slot), lease)));
             return None;
         }
-        let seen = item?;
+        let seen = match seen {
+            Seen::Whole(item) => Some(item),
+            Seen::Nothing => None,
+            Seen::Outline | Seen::Changed | Seen::Stub => return None,
+        };
         slot.lease(Some(token), lease_ttl);
         let payload = Payload::slot(&slot, now);
-        Some(Swap { reply: reply(slot), seen, payload })
+        Some(Swap { entry: entry(slot), seen, payload })
     }
-}
 
-impl Sight {
-    fn new(slot: Option<Slot>, item: Option<Item>, generation: &Generation) -> Self {
-        let now = item.as_ref().map_or(Duration::ZERO, |item| item.now);
-        let unreadable = item.is_some() && slot.is_none();
-        let empty = Slot { generation: generation.id, ..Slot::default() };
-        let mut slot = slot.filter(|slot| slot.generation == generation.id).unwrap_or(empty);
-        slot.entry.take_if(|entry| entry.life_left(now).is_zero());
-        Self { item, slot, now, unreadable }
+    fn lease(&self, generation: u64) -> Lease {
+        Grant { token: self.token, generation, tag_count: self.tag_count }.lease()
     }
 }

@@ -3,8 +3,18 @@ use std::time::Duration;
 use larder_slot::{Slot, WRITTEN_AT, micros};
 use larder_store::{Event, Events, Namespace, StoreError, StoreErrorKind};
 
+use crate::generation;
+use crate::meter::Meter;
+
 /// How often a call starts again after losing a race. Each loss is another call's progress.
 pub(crate) const ATTEMPTS: usize = 100;
+
+/// How many bytes a [peek](Op::Peek) reads. They hold a slot's lease, version and times.
+pub const HEAD: usize = 50;
+
+/// How long a slot is kept whose entry has no limit. So every slot can be evicted by a server that
+/// evicts only what expires, and no generation can.
+const LONGEST_SLOT: Duration = Duration::from_secs(100 * 365 * 24 * 60 * 60);
 
 /// A server, or a set of them, that keeps bytes under keys.
 ///
@@ -39,6 +49,20 @@ pub trait Server: Send + Sync + 'static {
         0
     }
 
+    /// Whether it can look inside an item, as Redis can. If so, it answers a peek with the item's
+    /// head, takes one round trip for [`Op::GetOrAdd`], and [cuts the log](crate::trimmed) as it
+    /// appends. If not, it keeps each payload's label, and answers a peek with that.
+    fn runs_scripts(&self) -> bool {
+        true
+    }
+
+    /// The meter of the connection that carries this runtime's calls for `key`, if it has one. While
+    /// that moves, the node is not silent.
+    fn meter(&self, key: &str) -> Option<Meter> {
+        let _ = key;
+        None
+    }
+
     /// What to call `node` in the error of a timeout, with no password in it.
     fn name_of(&self, node: u64) -> Option<String> {
         let _ = node;
@@ -55,12 +79,16 @@ pub trait Server: Send + Sync + 'static {
 pub enum Op<'a> {
     /// Reads the item.
     Get(&'a str),
+    /// Answers with a [`Glimpse`] of the item, in place of its bytes.
+    Peek(&'a str),
     /// Reads the item or, if there is none, stores the payload and answers [`Answer::Missing`].
     /// A server whose TTLs are exact need not stamp the payload.
     GetOrAdd(&'a str, Payload),
+    /// As `GetOrAdd`, for an item that was missing a moment ago, so that the write may come first.
+    Add(&'a str, Payload),
     /// As `GetOrAdd`, and makes an item that is there last at least the payload's TTL.
     KeepOrAdd(&'a str, Payload),
-    /// Adds to the end of the item, if there is one.
+    /// Adds to the end of a generation's log, if there is one.
     Append(&'a str, &'a [u8]),
     /// Replaces or removes the item.
     Change(&'a str, Change<'a>),
@@ -112,6 +140,8 @@ pub struct Broadcast<'a> {
 pub enum Answer {
     /// A read found this.
     Found(Item),
+    /// A peek found this.
+    Glimpsed(Glimpse),
     /// There was no item, or none that passed the guard.
     Missing,
     /// The change was made.
@@ -129,13 +159,26 @@ pub struct Item {
     pub bytes: Vec<u8>,
     /// The time of the read or later, by the clock that stamps this key.
     pub now: Duration,
+    /// The label that it was stored with, if the server keeps those and its writer gave one.
+    pub label: Option<u32>,
+}
+
+/// What a peek found.
+#[derive(Debug)]
+pub struct Glimpse {
+    /// The item, with only its first [`HEAD`] bytes, or with none from a server that keeps labels.
+    pub head: Item,
+    /// How many bytes it has, as of the head or later.
+    pub len: usize,
 }
 
 impl<'a> Op<'a> {
     /// The key that it acts on.
     pub fn key(&self) -> &'a str {
         let (Self::Get(key)
+        | Self::Peek(key)
         | Self::GetOrAdd(key, _)
+        | Self::Add(key, _)
         | Self::KeepOrAdd(key, _)
         | Self::Append(key, _)
         | Self::Change(key, _)) = self;
@@ -148,8 +191,11 @@ impl<'a> Op<'a> {
     /// a lease, or the number that keeps a generation's or a tag's entries valid.
     pub fn is_repeatable(&self) -> bool {
         match self {
-            Self::Get(_) | Self::Append(..) | Self::Change(_, Change { payload: None, .. }) => true,
-            Self::GetOrAdd(..) | Self::KeepOrAdd(..) => false,
+            Self::Get(_)
+            | Self::Peek(_)
+            | Self::Append(..)
+            | Self::Change(_, Change { payload: None, .. }) => true,
+            Self::GetOrAdd(..) | Self::Add(..) | Self::KeepOrAdd(..) => false,
             Self::Change(_, Change { guard, .. }) => {
                 guard.as_ref().is_some_and(|guard| !guard.passes(&[]))
             }
@@ -172,6 +218,15 @@ impl Payload {
         bytes
     }
 
+    /// What tells a slot or a generation from others, on a server that
+    /// [runs no scripts](Server::runs_scripts).
+    pub fn label(&self) -> Option<u32> {
+        match self.stamp_at {
+            Some(_) => Slot::label_of(&self.bytes),
+            None => generation::label_of(&self.bytes),
+        }
+    }
+
     /// How old it was when the server was handed it, or `None` if it dates from its write.
     pub fn age(&self) -> Option<Duration> {
         let micros = u64::from_be_bytes(*self.bytes[self.stamp_at?..].first_chunk()?);
@@ -185,7 +240,7 @@ impl Payload {
     /// The slot, kept for as long as its entry or its lease needs it, or `None` if neither does.
     pub(crate) fn slot(slot: &Slot, now: Duration) -> Option<Self> {
         let life = slot.entry.as_ref().map_or(Duration::ZERO, |entry| entry.life_left(now));
-        let ttl = life.max(slot.lease_ttl);
+        let ttl = life.max(slot.lease_ttl).min(LONGEST_SLOT);
         (!ttl.is_zero()).then(|| {
             let mut bytes = slot.encode();
             bytes[WRITTEN_AT].fill(0);

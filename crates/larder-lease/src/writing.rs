@@ -2,12 +2,15 @@
 
 use std::time::{Duration, Instant};
 
-use larder_slot::{Slot, SlotEntry};
+use larder_slot::{Slot, SlotEntry, host_time};
 use larder_store::{Event, Lease, Namespace, Put, PutOutcome, Record, StoreError, Version};
 
+use crate::client::Client;
+use crate::current::Look;
 use crate::dispatch::{run, run_all};
 use crate::generation::Generation;
 use crate::grant::Grant;
+use crate::outlines::{Outlines, outline};
 use crate::server::{ATTEMPTS, Answer, Broadcast, Change, Op, Payload, Server, contended};
 use crate::{keys, tags};
 
@@ -57,21 +60,30 @@ pub async fn put(
         let entry = SlotEntry::new(record, nonces.clone());
         let version = entry.version();
         let slot = Slot { generation, entry: Some(entry), ..Slot::default() };
+        let mut outline = outline(&slot);
+        if let Some(entry) = outline.as_mut().and_then(|slot| slot.entry.as_mut()) {
+            // A server that dates it by a clock of its own says so in the slot's head.
+            entry.stored_at = host_time().saturating_sub(began.elapsed());
+        }
         let write = change(Payload::slot(&slot, Duration::ZERO).map(|it| it.aged(began.elapsed())));
         drop(slot);
         // No read accepts a slot of an older generation, so the check need not precede the write.
+        let look = Look::brief(server, namespace);
         let [written, current] =
-            run_all(server, namespace, [write, Op::Get(&generation_key)]).await;
+            run_all(server, namespace, [write, look.op(&generation_key)]).await;
         match written.checked()? {
-            Answer::TooLarge => {}
-            Answer::Done
-                if grant.is_none()
-                    || Generation::found(current)?.is_some_and(|it| it.id == generation) =>
-            {
-                return Ok(outcome(version));
-            }
+            Answer::TooLarge => continue,
+            Answer::Done => {}
             _ => return Ok(PutOutcome::Refused),
         }
+        if grant.is_some() {
+            let current = look.finish(server, namespace, &generation_key, current).await?;
+            if current.is_none_or(|it| it.id != generation) {
+                return Ok(PutOutcome::Refused);
+            }
+        }
+        namespace.state::<Outlines>().keep(key, outline);
+        return Ok(outcome(version));
     }
     run(server, namespace, change(None)).await.map(|_| PutOutcome::TooLarge)
 }
@@ -91,11 +103,14 @@ async fn refusal_by_tag(
         return Ok(None);
     }
     let answer = run(server, namespace, Op::Get(&keys::generation(namespace))).await?;
-    let Some(current) = Generation::found(answer)?.filter(|it| it.id == grant.generation) else {
+    let Some(current) =
+        Generation::found(namespace, answer)?.filter(|it| it.id == grant.generation)
+    else {
         return Ok(Some(PutOutcome::Refused));
     };
     Ok(match current.spares_as_followed(namespace, &record.tags, grant.tag_count) {
         Some(true) => None,
+        Some(false) if Client::of(namespace).is_some() => Some(PutOutcome::TagInvalidated),
         Some(false) => Some(PutOutcome::Refused),
         None => Some(PutOutcome::TagsUnknown),
     })
@@ -112,13 +127,14 @@ pub async fn hold_for(
     let Some(grant) = Grant::of(lease) else { return Ok(false) };
     let (slot_key, generation_key) = (keys::slot(namespace, key), keys::generation(namespace));
     for _ in 0..ATTEMPTS {
+        let look = Look::brief(server, namespace);
         let [found, current] =
-            run_all(server, namespace, [Op::Get(&slot_key), Op::Get(&generation_key)]).await;
+            run_all(server, namespace, [Op::Get(&slot_key), look.op(&generation_key)]).await;
         let Some(seen) = found.item()? else { return Ok(false) };
         let slot = Slot::decode(&seen.bytes).filter(|slot| slot.token == Some(grant.token));
         let Some(mut slot) = slot else { return Ok(false) };
 
-        let is_current = match Generation::found(current) {
+        let is_current = match look.finish(server, namespace, &generation_key, current).await {
             // A release does not depend on the generation's node.
             Err(_) if ttl.is_zero() => false,
             current => current?.is_some_and(|current| current.id == grant.generation),

@@ -104,7 +104,7 @@ impl Calls {
             return unless_it_panics(call).await;
         }
         let request = self.caller.request(ONLY_SERVER)?;
-        let result = unless_it_panics(request.unless_silent(|| None, call)).await;
+        let result = unless_it_panics(request.unless_silent(|| None, || 0, call)).await;
         match (&result, failure_tells_of) {
             (Ok(_), _) => request.answered(),
             (Err(error), Some(access)) => request.failed(error, access),

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::mem;
 use std::pin::pin;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
@@ -24,9 +24,6 @@ const FEW: usize = 1_024;
 /// What each further one adds to a lease's life, since it may be ahead of the holder in a queue.
 /// This also keeps renewals under 4,000 a second, however many leases there are.
 const QUEUE_TIME: Duration = Duration::from_micros(500);
-/// The tag log is read at least every second one of these. It keeps 256 invalidations, so it can be
-/// followed at 1,000 a second.
-const FOLLOW_STEP: Duration = Duration::from_millis(100);
 
 pub(crate) struct Leases {
     pub(crate) recovery: Arc<Recovery>,
@@ -35,8 +32,6 @@ pub(crate) struct Leases {
     /// For puts, renewals and releases, which so never wait behind reads or callers' writes.
     turns: Arc<Semaphore>,
     turns_given: AtomicUsize,
-    /// Whether the tag log was read since the last step, as it is by every read.
-    has_read: AtomicBool,
 }
 
 /// How a lease was asked for.
@@ -62,19 +57,11 @@ pub struct HeldLease {
 impl Leases {
     pub(crate) fn new(recovery: Arc<Recovery>, ttl: Duration) -> Self {
         let turns = Arc::new(Semaphore::new(recovery.calls.most_writes()));
-        Self {
-            recovery,
-            ttl,
-            held: AtomicUsize::new(0),
-            turns,
-            turns_given: AtomicUsize::new(0),
-            has_read: AtomicBool::new(false),
-        }
+        Self { recovery, ttl, held: AtomicUsize::new(0), turns, turns_given: AtomicUsize::new(0) }
     }
 
     /// The terms for a read that is sent now.
     pub(crate) fn terms(&self) -> Terms {
-        self.has_read.store(true, SeqCst);
         let (ttl, owed_before) = (self.ttl_with(self.queue_time()), self.recovery.pending.latest());
         Terms { since: Instant::now(), ttl, owed_before }
     }
@@ -118,10 +105,11 @@ impl Leases {
     async fn follow(self: Arc<Self>, running: Running) {
         let (mut running, calls) = (Some(running), &self.recovery.calls);
         while running.is_some() {
-            sleep(FOLLOW_STEP).await;
+            sleep(calls.client.tag_log.pause()).await;
             let is_needed = || self.held.load(SeqCst) > 0;
-            if is_needed() && !self.has_read.fetch_not(SeqCst) {
-                // Every read looks at the log. No key has such a name, and each is on another server.
+            if is_needed() {
+                calls.client.tag_log.wish();
+                // Any read will do. No key has such a name, and each is on another server.
                 let name = format!("?{}", larder_random::token().get() as u16);
                 let reads = [Read::new(name.as_bytes(), Claim::Never)];
                 let read = calls.store.get(&calls.namespace, &reads, Duration::ZERO);

@@ -78,7 +78,8 @@ impl ReadQueue {
         reads: &[Read<'_>],
         may_go_direct: bool,
     ) -> impl Future<Output = Results> {
-        let keys: Vec<_> = reads.iter().map(|read| (read.key.to_vec(), read.claim)).collect();
+        let keys: Vec<_> =
+            reads.iter().map(|read| (read.key.to_vec(), read.claim, read.held)).collect();
         let (runtime, mut lanes) = (current_runtime(), self.lanes());
         let at = position(&lanes, runtime).unwrap_or_else(|| {
             lanes.push(Lane { runtime, ..Lane::default() });

@@ -6,7 +6,7 @@ use std::thread;
 use futures_util::future::BoxFuture;
 use larder_clock::{Tick, Timeline};
 use larder_health::Access;
-use larder_store::{Claim, Entry, Read, Reply, StoreError, StoreErrorKind};
+use larder_store::{Claim, Entry, Read, Reply, StoreError, StoreErrorKind, Version};
 use tokio::time::Instant;
 
 use crate::batch_size::{Batch, BatchSize};
@@ -25,7 +25,7 @@ pub struct Found {
     pub sent: Tick,
 }
 
-pub(crate) type Key = (Vec<u8>, Claim);
+pub(crate) type Key = (Vec<u8>, Claim, Option<Version>);
 pub(crate) type Results = Vec<Result<Found, StoreError>>;
 
 pub(crate) struct Reader {
@@ -58,7 +58,7 @@ impl Reader {
             return self.claim_or_read(keys).await;
         }
         let now = self.timeline.now();
-        let are_owed: Vec<_> = keys.iter().map(|(key, _)| pending.covers(key)).collect();
+        let are_owed: Vec<_> = keys.iter().map(|(key, ..)| pending.covers(key)).collect();
         let others = keys.into_iter().zip(&are_owed).filter(|(_, is_owed)| !**is_owed);
         let others: Vec<_> = others.map(|(key, _)| key).collect();
         let mut results = self.claim_or_read(others).await.into_iter();
@@ -75,10 +75,14 @@ impl Reader {
             result.as_ref().is_err_and(|error| error.kind() == StoreErrorKind::Rejected)
         };
         let refused = keys.iter().zip(&mut results);
-        let refused: Vec<_> =
-            refused.filter(|((_, claim), it)| *claim != Claim::Never && is_refused(it)).collect();
+        let refused: Vec<_> = refused
+            .filter(|((_, claim, _), it)| *claim != Claim::Never && is_refused(it))
+            .collect();
         if !refused.is_empty() {
-            let reads = refused.iter().map(|((key, _), _)| (key.clone(), Claim::Never)).collect();
+            let reads = refused
+                .iter()
+                .map(|((key, _, held), _)| (key.clone(), Claim::Never, *held))
+                .collect();
             let again = Box::pin(self.send(reads)).await;
             for ((_, result), found) in refused.into_iter().zip(again) {
                 if let (Err(refusal), Ok(found)) = (&*result, found) {
@@ -95,7 +99,7 @@ impl Reader {
             return Vec::new();
         }
         let Calls { has_nodes, timeout, .. } = *self.calls();
-        let claims = keys.iter().any(|(_, claim)| *claim != Claim::Never);
+        let claims = keys.iter().any(|(_, claim, _)| *claim != Claim::Never);
         let (access, may_linger) =
             (if claims { Access::Write } else { Access::Read }, claims && !has_nodes);
         let call = Box::pin(get(Arc::clone(leases), keys, self.timeline.now()));
@@ -122,7 +126,11 @@ impl Reader {
 async fn get(leases: Arc<Leases>, keys: Arc<[Key]>, sent: Tick) -> Result<Results, StoreError> {
     let Calls { store, namespace, has_nodes, .. } = &leases.recovery.calls;
     let (terms, owed_tags) = (leases.terms(), leases.recovery.pending.tags());
-    let reads: Vec<_> = keys.iter().map(|(key, claim)| Read::new(key, *claim)).collect();
+    // A store of the application's may wrap one that cuts data, and not expect that.
+    let reads = keys
+        .iter()
+        .map(|(key, claim, held)| Read::new(key, *claim).holding(held.filter(|_| *has_nodes)));
+    let reads: Vec<_> = reads.collect();
     let replies = store.get_each(namespace, &reads, terms.ttl).await;
     if replies.len() != keys.len() {
         return Err(StoreError::new(StoreErrorKind::Data, "replies do not match the reads"));
@@ -132,7 +140,7 @@ async fn get(leases: Arc<Leases>, keys: Arc<[Key]>, sent: Tick) -> Result<Result
     {
         return Err(first.clone());
     }
-    let results = keys.iter().zip(replies).map(|((key, _), reply)| {
+    let results = keys.iter().zip(replies).map(|((key, ..), reply)| {
         let Reply { entry, lease, .. } = reply?;
         let lease = lease.map(|lease| leases.hold(key.clone(), lease, terms));
         if entry.as_ref().is_some_and(|entry| owed_tags.latest_of(&entry.tags) > 0) {

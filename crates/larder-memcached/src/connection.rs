@@ -14,6 +14,7 @@ use std::time::Duration;
 use std::{io, mem};
 
 use futures_util::future::{Either, select};
+use larder_lease::{Meter, Metered};
 use larder_store::StoreErrorKind;
 use tokio::io::{AsyncBufReadExt, AsyncWrite, BufReader, ReadHalf, WriteHalf};
 use tokio::runtime::Handle;
@@ -42,12 +43,13 @@ pub(crate) struct Connection {
 struct Shared {
     state: Mutex<State>,
     largest_item: AtomicUsize,
+    meter: Meter,
 }
 
 #[derive(Default)]
 struct State {
     /// `None` until it is connected.
-    writer: Option<WriteHalf<Box<dyn Stream>>>,
+    writer: Option<WriteHalf<Metered<Box<dyn Stream>>>>,
     unsent: VecDeque<u8>,
     /// Wakes the task to write.
     waker: Option<Waker>,
@@ -75,7 +77,11 @@ impl Connection {
         stream: impl Future<Output = Result<Box<dyn Stream>, Failure>> + Send + 'static,
     ) -> Self {
         let state = State { unsent: greeting::QUESTIONS.to_vec().into(), ..State::default() };
-        let shared = Shared { state: Mutex::new(state), largest_item: usize::MAX.into() };
+        let shared = Shared {
+            state: Mutex::new(state),
+            largest_item: usize::MAX.into(),
+            meter: Meter::default(),
+        };
         let (shared, (open, dropped)) = (Arc::new(shared), oneshot::channel());
         let task = Task(Arc::clone(&shared));
         runtime.spawn(async move {
@@ -99,6 +105,10 @@ impl Connection {
     /// The size of the largest item that the server may take, as far as is known.
     pub(crate) fn largest_item(&self) -> &AtomicUsize {
         &self.shared.largest_item
+    }
+
+    pub(crate) fn meter(&self) -> Meter {
+        self.shared.meter.clone()
     }
 
     /// Fails every call, because the replies can no longer be trusted.
@@ -181,7 +191,7 @@ impl Task {
         stream: impl Future<Output = Result<Box<dyn Stream>, Failure>>,
     ) -> Result<(), Failure> {
         let began = Instant::now();
-        let (reader, writer) = tokio::io::split(stream.await?);
+        let (reader, writer) = tokio::io::split(self.0.meter.on(stream.await?));
         {
             let mut state = self.0.state();
             (state.writer, state.waiting_since) = (Some(writer), Some(Instant::now()));
@@ -203,7 +213,10 @@ impl Task {
         pending().await
     }
 
-    async fn read(&self, mut from: BufReader<ReadHalf<Box<dyn Stream>>>) -> Result<(), Failure> {
+    async fn read(
+        &self,
+        mut from: BufReader<ReadHalf<Metered<Box<dyn Stream>>>>,
+    ) -> Result<(), Failure> {
         if let Some(size) = greeting::read(&mut from).await? {
             self.0.largest_item.store(size, Relaxed);
         }

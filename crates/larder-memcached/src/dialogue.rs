@@ -8,13 +8,14 @@ use std::io::Write;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use larder_lease::{Answer, Change, Item, Op, Payload, host_time};
+use larder_lease::{Answer, Change, Glimpse, Item, Op, Payload, host_time};
 use larder_store::StoreErrorKind;
 
 use crate::address::Address;
 use crate::connection::Connection;
 use crate::error::{Failure, meaning};
 use crate::greeting::CAS_IS_OFF;
+use crate::labels::Labels;
 use crate::reply::Reply;
 
 /// memcached takes any longer TTL for a Unix time.
@@ -23,11 +24,14 @@ const LONGEST_TTL: u64 = 30 * 24 * 60 * 60;
 const ROUNDS: usize = 200;
 /// What an item takes beside its key and its bytes, on a 64-bit server.
 const ITEM_OVERHEAD: usize = 59;
+/// What flags add to that, unless they are zero.
+const FLAGS: usize = 4;
 
 /// The command that an operation sends next.
 #[derive(Clone, Copy)]
 enum Step<'a> {
     Read,
+    Peek,
     Add(&'a Payload),
     Touch(u64),
     Append(&'a [u8]),
@@ -36,6 +40,7 @@ enum Step<'a> {
 
 struct Dialogue<'a> {
     op: &'a Op<'a>,
+    labels: Labels,
     next: Option<Step<'a>>,
     answer: Answer,
     /// Whether an append has been seen to fail with its item there just afterwards.
@@ -47,15 +52,19 @@ struct Dialogue<'a> {
 pub(crate) async fn run(
     connection: &Connection,
     address: &Address,
+    labels: Labels,
     ops: &[Op<'_>],
     began: Duration,
 ) -> Result<Vec<Answer>, Failure> {
-    let mut dialogues: Vec<_> = ops.iter().map(Dialogue::new).collect();
+    let mut dialogues: Vec<_> = ops.iter().map(|op| Dialogue::new(op, labels)).collect();
     for _ in 0..ROUNDS {
         let (mut commands, mut open) = (Vec::new(), Vec::new());
         for dialogue in &mut dialogues {
             if let Some(step) = dialogue.next_that_fits(connection.largest_item()) {
-                step.encode(dialogue.op.key(), began, &mut commands);
+                let has_room = step
+                    .size(dialogue.op)
+                    .is_some_and(|size| size + FLAGS <= connection.largest_item().load(Relaxed));
+                step.encode(dialogue.op.key(), has_room.then_some(labels), began, &mut commands);
                 open.push((step, dialogue));
             }
         }
@@ -86,15 +95,17 @@ pub(crate) async fn run(
 }
 
 impl<'a> Dialogue<'a> {
-    fn new(op: &'a Op<'a>) -> Self {
+    fn new(op: &'a Op<'a>, labels: Labels) -> Self {
         let first = match op {
+            Op::Peek(_) => Step::Peek,
+            Op::Add(_, payload) => Step::Add(payload),
             Op::Append(_, bytes) => Step::Append(bytes),
             Op::Change(_, Change { guard: None, payload, .. }) => {
                 Step::Write { payload: payload.as_ref(), cas: None }
             }
             _ => Step::Read,
         };
-        Self { op, next: Some(first), answer: Answer::Missing, append_failed: false }
+        Self { op, labels, next: Some(first), answer: Answer::Missing, append_failed: false }
     }
 
     /// An item that is too large is not sent, since the server would drop the old one and its lease.
@@ -124,11 +135,16 @@ impl<'a> Dialogue<'a> {
             (_, Reply::Value { cas: 0, .. }) => {
                 return Err(Failure::new(StoreErrorKind::Config, CAS_IS_OFF));
             }
-            (Step::Read, Reply::Value { bytes, cas, ttl }) => {
-                return Ok(self.found(bytes, cas, ttl));
+            (Step::Read, Reply::Value { bytes, cas, ttl, flags }) => {
+                return Ok(self.found(self.item(bytes, flags), cas, ttl));
+            }
+            (Step::Peek, Reply::Head { len, flags }) => {
+                self.answer = Answer::Glimpsed(Glimpse { head: self.item(Vec::new(), flags), len });
             }
             (Step::Read, Reply::Missing) => {
-                if let Op::GetOrAdd(_, payload) | Op::KeepOrAdd(_, payload) = self.op {
+                if let Op::GetOrAdd(_, payload) | Op::Add(_, payload) | Op::KeepOrAdd(_, payload) =
+                    self.op
+                {
                     return Ok(Some(Step::Add(payload)));
                 }
             }
@@ -142,16 +158,20 @@ impl<'a> Dialogue<'a> {
                 self.answer = Answer::Done
             }
             (Step::Add(_) | Step::Touch(_), Reply::Done)
-            | (Step::Touch(_) | Step::Write { cas: Some(_), .. }, Reply::Missing) => {}
+            | (Step::Peek | Step::Touch(_) | Step::Write { cas: Some(_), .. }, Reply::Missing) => {}
             _ => return Err(Failure::new(StoreErrorKind::Data, "a reply is out of turn")),
         }
         Ok(None)
     }
 
-    fn found(&mut self, bytes: Vec<u8>, cas: u64, ttl: Option<u64>) -> Option<Step<'a>> {
+    fn item(&self, bytes: Vec<u8>, flags: u32) -> Item {
+        Item { bytes, now: host_time(), label: self.labels.label(flags) }
+    }
+
+    fn found(&mut self, item: Item, cas: u64, ttl: Option<u64>) -> Option<Step<'a>> {
         let next = match self.op {
             Op::Change(_, Change { guard, payload, .. }) => {
-                let passes = guard.as_ref().is_none_or(|guard| guard.passes(&bytes));
+                let passes = guard.as_ref().is_none_or(|guard| guard.passes(&item.bytes));
                 return passes.then_some(Step::Write { payload: payload.as_ref(), cas: Some(cas) });
             }
             // The first time, the item may have been made between the append and the read.
@@ -167,9 +187,9 @@ impl<'a> Dialogue<'a> {
                 let wanted = seconds(payload.ttl);
                 ttl.filter(|left| wanted == 0 || *left < wanted).map(|_| Step::Touch(wanted))
             }
-            Op::Get(_) | Op::GetOrAdd(..) => None,
+            Op::Get(_) | Op::Peek(_) | Op::GetOrAdd(..) | Op::Add(..) => None,
         };
-        self.answer = Answer::Found(Item { bytes, now: host_time() });
+        self.answer = Answer::Found(item);
         next
     }
 }
@@ -181,10 +201,12 @@ impl Step<'_> {
         Some(ITEM_OVERHEAD + op.key().len() + new.bytes.len())
     }
 
-    fn encode(self, key: &str, began: Duration, out: &mut Vec<u8>) {
+    fn encode(self, key: &str, labels: Option<Labels>, began: Duration, out: &mut Vec<u8>) {
         let compare = |cas: Option<u64>| cas.map_or_else(String::new, |cas| format!(" C{cas}"));
-        let mut set = |new: &Payload, flags: &str| {
-            write!(out, "ms {key} {} T{}{flags}\r\n", new.bytes.len(), seconds(new.ttl))?;
+        let mut set = |new: &Payload, condition: &str| {
+            let (len, ttl, flags) =
+                (new.bytes.len(), seconds(new.ttl), labels.map_or(0, |it| it.flags(new.label())));
+            write!(out, "ms {key} {len} T{ttl} F{flags}{condition}\r\n")?;
             out.write_all(
                 &new.stamped(new.age().map_or_else(host_time, |age| began.saturating_sub(age))),
             )
@@ -196,7 +218,8 @@ impl Step<'_> {
             Self::Append(bytes) => {
                 write!(out, "ms {key} {} MA\r\n", bytes.len()).and_then(|()| out.write_all(bytes))
             }
-            Self::Read => write!(out, "mg {key} v c t"),
+            Self::Read => write!(out, "mg {key} v c t f"),
+            Self::Peek => write!(out, "mg {key} s f"),
             Self::Touch(ttl) => write!(out, "mg {key} T{ttl}"),
         };
         written.expect("a vector accepts every write");

@@ -5,6 +5,7 @@ mod connection;
 mod dialogue;
 mod error;
 mod greeting;
+mod labels;
 mod options;
 mod pool;
 mod reply;

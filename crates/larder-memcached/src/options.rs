@@ -4,6 +4,7 @@ use std::sync::Arc;
 use larder_store::{StoreError, StoreErrorKind};
 
 use crate::address::Address;
+use crate::labels::Labels;
 use crate::pool::Pool;
 #[cfg(feature = "tls")]
 use crate::tls::{Roots, Tls};
@@ -79,11 +80,14 @@ impl MemcachedOptions {
             #[cfg(feature = "tls")]
             tls: self.roots.as_ref().map(Tls::new).transpose()?,
         });
-        let pools = (1..).zip(addresses).map(|(position, text)| {
-            Ok(Pool::new(Address::parse(position, text.as_ref())?, Arc::clone(&transport)))
-        });
-        let pools: Arc<[Pool]> = pools.collect::<Result<_, StoreError>>()?;
-        if pools.is_empty() { invalid("no memcached address was given") } else { Ok(pools) }
+        let addresses =
+            (1..).zip(addresses).map(|(position, text)| Address::parse(position, text.as_ref()));
+        let addresses = addresses.collect::<Result<Vec<_>, _>>()?;
+        if addresses.is_empty() {
+            return invalid("no memcached address was given");
+        }
+        let labels = Labels::on(addresses.iter().map(Address::as_str).collect());
+        Ok(addresses.into_iter().map(|it| Pool::new(it, labels, Arc::clone(&transport))).collect())
     }
 }
 

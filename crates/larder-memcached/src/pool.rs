@@ -1,7 +1,7 @@
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use larder_lease::{Answer, Op, host_time, interrupted};
+use larder_lease::{Answer, Meter, Op, host_time, interrupted};
 use larder_store::{StoreError, StoreErrorKind};
 use tokio::runtime::{Handle, Id};
 use tokio::time::Instant;
@@ -10,6 +10,7 @@ use crate::address::Address;
 use crate::connection::Connection;
 use crate::dialogue;
 use crate::error::Failure;
+use crate::labels::Labels;
 use crate::transport::{Transport, within_connect_timeout};
 
 /// A connection is replaced after this long and up to half as long again, because the server's
@@ -20,6 +21,7 @@ const GREATEST_AGE: Duration = Duration::from_secs(10);
 /// while the runtime that made it is driven.
 pub(crate) struct Pool {
     pub(crate) address: Address,
+    labels: Labels,
     transport: Arc<Transport>,
     lines: Mutex<Vec<Line>>,
 }
@@ -35,8 +37,8 @@ struct Line {
 }
 
 impl Pool {
-    pub(crate) fn new(address: Address, transport: Arc<Transport>) -> Self {
-        Self { address, transport, lines: Mutex::default() }
+    pub(crate) fn new(address: Address, labels: Labels, transport: Arc<Transport>) -> Self {
+        Self { address, labels, transport, lines: Mutex::default() }
     }
 
     /// Connects, which checks that the server is of use, and tries the meta protocol.
@@ -48,7 +50,8 @@ impl Pool {
 
     pub(crate) async fn run(&self, ops: &[Op<'_>]) -> Result<Vec<Answer>, StoreError> {
         let (began, connection) = (host_time(), self.connection()?);
-        let outcome = match dialogue::run(&connection, &self.address, ops, began).await {
+        let outcome = match dialogue::run(&connection, &self.address, self.labels, ops, began).await
+        {
             // It worked before, so a new one may, after a restart for instance.
             Err(failure)
                 if failure.meaning == Err(StoreErrorKind::Unavailable)
@@ -57,11 +60,17 @@ impl Pool {
                 if !ops.iter().all(Op::is_repeatable) {
                     return Err(interrupted(failure.at(&self.address)));
                 }
-                dialogue::run(&*self.connection()?, &self.address, ops, began).await
+                dialogue::run(&*self.connection()?, &self.address, self.labels, ops, began).await
             }
             outcome => outcome,
         };
         outcome.map_err(|failure| failure.at(&self.address))
+    }
+
+    pub(crate) fn meter(&self) -> Option<Meter> {
+        let runtime = Handle::try_current().ok()?.id();
+        let lines = self.lines.lock().unwrap_or_else(PoisonError::into_inner);
+        Some(lines.iter().find(|line| line.runtime == runtime)?.connection.meter())
     }
 
     fn connection(&self) -> Result<Arc<Connection>, StoreError> {

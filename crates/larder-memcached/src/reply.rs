@@ -1,4 +1,5 @@
 use std::io;
+use std::str::FromStr;
 
 use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt};
 
@@ -12,7 +13,9 @@ const RESERVED: u64 = 1 << 20;
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Reply {
     /// `VA`, with the seconds that the item has left unless it has no expiry.
-    Value { bytes: Vec<u8>, cas: u64, ttl: Option<u64> },
+    Value { bytes: Vec<u8>, cas: u64, ttl: Option<u64>, flags: u32 },
+    /// `HD`, to a read that asked for the item's size in place of its bytes.
+    Head { len: usize, flags: u32 },
     /// `HD` or `MN`.
     Done,
     /// `EN` or `NF`.
@@ -29,14 +32,21 @@ impl Reply {
         let mut line = Vec::new();
         let text = read_line(from, &mut line).await?;
         match text.split_once(' ').unwrap_or((text, "")) {
-            ("HD" | "MN", _) => Ok(Self::Done),
+            ("HD" | "MN", fields) => Ok(match field(fields, 's') {
+                Some(len) => Self::Head { len, flags: field(fields, 'f').unwrap_or(0) },
+                None => Self::Done,
+            }),
             ("EN" | "NF", _) => Ok(Self::Missing),
             ("NS" | "EX", _) => Ok(Self::Conflict),
             ("SERVER_ERROR", cause) => Ok(Self::Failed(cause.to_owned())),
             ("VA", fields) => {
-                let (len, cas, ttl) =
-                    value_fields(fields).ok_or_else(|| garbled(text.as_bytes()))?;
-                Ok(Self::Value { bytes: read_value(from, len).await?, cas, ttl })
+                let len = fields.split(' ').next().and_then(|len| len.parse().ok());
+                let (len, cas) = len
+                    .filter(|len| *len <= LARGEST_VALUE)
+                    .zip(field(fields, 'c'))
+                    .ok_or_else(|| garbled(text.as_bytes()))?;
+                let (ttl, flags) = (field(fields, 't'), field(fields, 'f').unwrap_or(0));
+                Ok(Self::Value { bytes: read_value(from, len).await?, cas, ttl, flags })
             }
             _ => Err(garbled(text.as_bytes())),
         }
@@ -56,11 +66,8 @@ pub(crate) async fn read_line<'a>(
     text.ok_or_else(|| garbled(buffer))
 }
 
-fn value_fields(fields: &str) -> Option<(u64, u64, Option<u64>)> {
-    let mut fields = fields.split(' ');
-    let len = fields.next()?.parse().ok().filter(|len| *len <= LARGEST_VALUE)?;
-    let flag = |name| fields.clone().find_map(|field| field.strip_prefix(name)?.parse().ok());
-    Some((len, flag('c')?, flag('t')))
+fn field<T: FromStr>(fields: &str, name: char) -> Option<T> {
+    fields.split(' ').find_map(|field| field.strip_prefix(name)?.parse().ok())
 }
 
 async fn read_value(from: &mut (impl AsyncBufRead + Unpin), len: u64) -> io::Result<Vec<u8>> {
@@ -102,11 +109,11 @@ mod tests {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
 
         #[test]
-        fn a_value_is_read_whole_or_not_at_all(bytes: Vec<u8>, cas: u64, ttl: Option<u64>, cut: Index) {
+        fn a_value_is_read_whole_or_not_at_all(bytes: Vec<u8>, cas: u64, ttl: Option<u64>, flags: u32, cut: Index) {
             let shown = ttl.map_or("-1".into(), |ttl| ttl.to_string());
-            let line = format!("VA {} c{cas} t{shown}\r\n", bytes.len());
+            let line = format!("VA {} c{cas} t{shown} f{flags}\r\n", bytes.len());
             let wire = [line.as_bytes(), &bytes, b"\r\n"].concat();
-            prop_assert_eq!(parse(&wire).unwrap(), Reply::Value { bytes, cas, ttl });
+            prop_assert_eq!(parse(&wire).unwrap(), Reply::Value { bytes, cas, ttl, flags });
             prop_assert!(parse(&wire[..cut.index(wire.len())]).is_err());
         }
 

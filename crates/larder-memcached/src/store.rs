@@ -2,7 +2,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use futures_util::future::try_join_all;
-use larder_lease::{Answer, Op, Server};
+use larder_lease::{Answer, Meter, Op, Server};
 use larder_store::{Events, Namespace, StoreError};
 
 use crate::options::MemcachedOptions;
@@ -104,6 +104,14 @@ impl Server for MemcachedStore {
 
     fn node(&self, key: &str) -> u64 {
         self.home(key) as u64
+    }
+
+    fn runs_scripts(&self) -> bool {
+        false
+    }
+
+    fn meter(&self, key: &str) -> Option<Meter> {
+        self.pools[self.home(key)].meter()
     }
 
     fn name_of(&self, node: u64) -> Option<String> {

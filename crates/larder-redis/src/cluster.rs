@@ -180,7 +180,7 @@ impl Cluster {
         })
     }
 
-    fn known_masters(&self) -> Option<Masters> {
+    pub(crate) fn known_masters(&self) -> Option<Masters> {
         self.masters.borrow().clone()
     }
 

@@ -6,35 +6,45 @@
 
 use std::time::Duration;
 
-use larder_lease::{Answer, Change, Item, Op};
-use redis::{Cmd, FromRedisValue, RedisError, RedisResult, Value};
+use larder_lease::{Answer, Change, Glimpse, HEAD, Item, LOG_KEPT, LOG_SLACK, Op};
+use redis::{Cmd, FromRedisValue, Pipeline, RedisError, RedisResult, Value};
 
 use crate::broadcast;
 use crate::error::unexpected_reply;
 use crate::slots::Redirect;
 
 const READ: &str = include_str!("scripts/read.lua");
+const PEEK: &str = include_str!("scripts/peek.lua");
 const APPEND: &str = include_str!("scripts/append.lua");
 const CHANGE: &str = include_str!("scripts/change.lua");
 
-/// The operation without a script, which costs the server several times less, if there is a way.
-pub(crate) fn plain(op: &Op<'_>) -> Option<Cmd> {
-    let mut command;
+/// Adds the operation without a script, which costs the server several times less. It must be a
+/// read that [can do without](is_plain).
+pub(crate) fn add_plain(op: &Op<'_>, pipeline: &mut Pipeline) {
+    let key = op.key();
     match op {
-        Op::Get(key) => {
-            command = Cmd::with_capacity(2, 3 + key.len());
-            command.arg("GET").arg(key);
+        // The length comes last: with a later head, a log that was cut would seem longer than it is.
+        Op::Peek(_) => {
+            pipeline.cmd("GETRANGE").arg(key).arg(0).arg(HEAD - 1).cmd("STRLEN").arg(key)
         }
-        Op::GetOrAdd(key, payload) => {
-            command = Cmd::with_capacity(7, 32 + key.len() + payload.bytes.len());
+        Op::GetOrAdd(_, payload) | Op::Add(_, payload) => {
+            let mut command = Cmd::with_capacity(7, 32 + key.len() + payload.bytes.len());
             command.arg("SET").arg(key).arg(&payload.bytes).arg("NX").arg("GET");
             if let ttl @ 1.. = millis(payload.ttl) {
                 command.arg("PX").arg(ttl);
             }
+            pipeline.add_command(command)
         }
-        Op::KeepOrAdd(..) | Op::Append(..) | Op::Change(..) => return None,
+        _ => pipeline.cmd("GET").arg(key),
+    };
+}
+
+pub(crate) fn is_plain(op: &Op<'_>, has_set_nx_get: bool) -> bool {
+    match op {
+        Op::Get(_) | Op::Peek(_) => true,
+        Op::GetOrAdd(..) | Op::Add(..) => has_set_nx_get,
+        Op::KeepOrAdd(..) | Op::Append(..) | Op::Change(..) => false,
     }
-    Some(command)
 }
 
 /// If the connection `may_repeat` it unasked, a script that must not fill a key twice leaves a
@@ -42,7 +52,8 @@ pub(crate) fn plain(op: &Op<'_>) -> Option<Cmd> {
 pub(crate) fn script(op: &Op<'_>, database: i64, may_repeat: bool) -> Cmd {
     let mut command = redis::cmd("EVAL");
     let source = match op {
-        Op::Get(_) | Op::GetOrAdd(..) | Op::KeepOrAdd(..) => READ,
+        Op::Get(_) | Op::GetOrAdd(..) | Op::Add(..) | Op::KeepOrAdd(..) => READ,
+        Op::Peek(_) => PEEK,
         Op::Append(..) => APPEND,
         Op::Change(..) => CHANGE,
     };
@@ -51,9 +62,10 @@ pub(crate) fn script(op: &Op<'_>, database: i64, may_repeat: bool) -> Cmd {
     command.arg(if needs_receipt { receipt(op.key()) } else { String::new() });
     match op {
         Op::Get(_) => &mut command,
-        Op::GetOrAdd(_, new) => command.arg(&new.bytes).arg(millis(new.ttl)),
+        Op::Peek(_) => command.arg(HEAD - 1),
+        Op::GetOrAdd(_, new) | Op::Add(_, new) => command.arg(&new.bytes).arg(millis(new.ttl)),
         Op::KeepOrAdd(_, new) => command.arg(&new.bytes).arg(millis(new.ttl)).arg("keep"),
-        Op::Append(_, bytes) => command.arg(bytes),
+        Op::Append(_, bytes) => command.arg(bytes).arg(LOG_KEPT).arg(LOG_SLACK),
         Op::Change(_, change) => add_change(&mut command, change, database),
     };
     command
@@ -95,9 +107,26 @@ pub(crate) enum Reply {
     Redirect(Redirect),
 }
 
+/// The replies to a plain peek's two commands. Redis does not tell a missing item from an empty one.
+pub(crate) fn peeked(head: Value, len: Value, now: &RedisResult<Duration>) -> RedisResult<Reply> {
+    match (head, len) {
+        (Value::BulkString(_), Value::Int(0)) => Ok(Reply::Answer(Answer::Missing)),
+        (Value::BulkString(bytes), Value::Int(len)) => glimpsed(bytes, len, now.clone()?),
+        (error @ Value::ServerError(_), _) | (_, error @ Value::ServerError(_)) => {
+            reply(error, now)
+        }
+        _ => Err(unexpected_reply()),
+    }
+}
+
+fn glimpsed(bytes: Vec<u8>, len: i64, now: Duration) -> RedisResult<Reply> {
+    let len = usize::try_from(len).map_err(|_| unexpected_reply())?;
+    Ok(Reply::Answer(Answer::Glimpsed(Glimpse { head: Item { bytes, now, label: None }, len })))
+}
+
 /// A plain read's reply has no time in it, so `now` gives that.
 pub(crate) fn reply(value: Value, now: &RedisResult<Duration>) -> RedisResult<Reply> {
-    let found = |bytes, now| Ok(Reply::Answer(Answer::Found(Item { bytes, now })));
+    let found = |bytes, now| Ok(Reply::Answer(Answer::Found(Item { bytes, now, label: None })));
     match value {
         Value::BulkString(bytes) => found(bytes, now.clone()?),
         Value::Nil => Ok(Reply::Answer(Answer::Missing)),
@@ -108,7 +137,13 @@ pub(crate) fn reply(value: Value, now: &RedisResult<Duration>) -> RedisResult<Re
                 change: change.extract_error().map(|_| Answer::Done),
                 refusal: refusal.into(),
             }),
-            _ => Err(unexpected_reply()),
+            Err(parts) => match <[Value; 3]>::try_from(parts) {
+                Ok([Value::BulkString(head), now, Value::Int(len)]) => {
+                    glimpsed(head, len, time(now)?)
+                }
+                _ => Err(unexpected_reply()),
+            },
+            Ok(_) => Err(unexpected_reply()),
         },
         Value::ServerError(error) => {
             let error = RedisError::from(error);

@@ -91,7 +91,7 @@ impl Dialer {
         }
         self.probed().insert(server, identity.clone());
         let tenure = self.failovers.reached(target.to_string(), &identity.run_id);
-        let renew_at = login.renew_at.filter(|_| matches!(wire, Wire::Server(_)));
+        let renew_at = login.renew_at.filter(|_| matches!(wire, Wire::Server(..)));
         Ok((Connection::new(wire, endpoint, identity, tenure), renew_at))
     }
 

@@ -19,6 +19,7 @@ mod router;
 mod runtimes;
 mod sentinel;
 mod slots;
+mod socket;
 mod stagger;
 mod store;
 mod subscription;

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::{Arc, PoisonError, RwLock};
 
 use futures_util::future::join_all;
-use larder_lease::{Answer, Broadcast, Change, Op};
+use larder_lease::{Answer, Broadcast, Change, Meter, Op};
 use larder_store::{StoreError, StoreErrorKind};
 use redis::{ConnectionInfo, RedisError};
 
@@ -96,6 +96,14 @@ impl Router {
             }
         };
         self.run_on(&node, &ops).await
+    }
+
+    pub(crate) fn meter(&self, key: &str) -> Option<Meter> {
+        let connection = match self.layout() {
+            Layout::Single(node) => node.current(),
+            Layout::Cluster(cluster) => cluster.known_masters()?.owner(key).current(),
+        };
+        connection?.wire.meter().cloned()
     }
 
     /// For a call that was split by node before the slots were known, or before one moved.

@@ -1,7 +1,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use larder_lease::{Answer, Op, Server};
+use larder_lease::{Answer, Meter, Op, Server};
 use larder_store::{Events, Namespace, StoreError};
 use redis::Client;
 use redis::cluster::ClusterClient;
@@ -168,6 +168,10 @@ impl Server for RedisStore {
 
     fn node(&self, key: &str) -> u64 {
         self.0.directory.node(key)
+    }
+
+    fn meter(&self, key: &str) -> Option<Meter> {
+        self.router().meter(key)
     }
 
     fn name_of(&self, node: u64) -> Option<String> {

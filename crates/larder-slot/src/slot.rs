@@ -85,6 +85,30 @@ impl Slot {
         Some(Self { generation, written_at, token, lease_ttl, entry })
     }
 
+    /// This slot as it stands now, if `head` has its entry still. That is an item's first 50 bytes.
+    pub fn under_head(&self, head: &[u8]) -> Option<Self> {
+        let mut fields = Fields::after_preamble(head)?;
+        let (token, generation) = (NonZeroU64::new(fields.number()?), fields.number()?);
+        let version = fields.number()?;
+        let entry = self.entry.as_ref().filter(|entry| entry.version.get() == version)?;
+        let (written_at, lease_ttl) = (fields.time()?, fields.time()?);
+        let stored_at = Some(fields.time()?).filter(|at| !at.is_zero()).unwrap_or(written_at);
+        let entry = Some(SlotEntry { stored_at, ..entry.clone() });
+        Some(Self { generation, written_at, token, lease_ttl, entry })
+    }
+
+    /// A hash of its generation and version, whose lowest bit says whether it has a token.
+    pub fn label(&self) -> u32 {
+        let version = self.entry.as_ref().map_or(0, |entry| entry.version.get());
+        label(self.token.is_some(), self.generation, version)
+    }
+
+    /// The [label](Self::label) of the slot that begins with these bytes.
+    pub fn label_of(bytes: &[u8]) -> Option<u32> {
+        let mut fields = Fields::after_preamble(bytes)?;
+        Some(label(fields.number()? != 0, fields.number()?, fields.number()?))
+    }
+
     /// How much longer the lease is held.
     pub fn lease_left(&self, now: Duration) -> Duration {
         match self.token {
@@ -150,6 +174,10 @@ impl SlotEntry {
     }
 }
 
+fn label(has_token: bool, generation: u64, version: u64) -> u32 {
+    XxHash64::oneshot(generation, &version.to_be_bytes()) as u32 & !1 | u32::from(has_token)
+}
+
 fn checksum(body: &[u8]) -> [u8; 8] {
     let seed = XxHash64::oneshot(0, &body[..WRITTEN_AT.start]);
     XxHash64::oneshot(seed, &body[WRITTEN_AT.end..]).to_be_bytes()
@@ -191,6 +219,7 @@ mod tests {
 
         #[test]
         fn a_slot_decodes_to_what_was_encoded(slot in slots()) {
+            prop_assert_eq!(Slot::label_of(&slot.encode()), Some(slot.label()));
             prop_assert_eq!(Slot::decode(&slot.encode()), Some(slot));
         }
 

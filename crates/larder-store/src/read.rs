@@ -8,12 +8,31 @@ pub struct Read<'a> {
     pub key: &'a [u8],
     /// When to take the key's lease.
     pub claim: Claim,
+    /// A version whose data the reader has. If the entry still has it, a store may cut the data to
+    /// its first [`HELD_DATA`](Self::HELD_DATA) bytes. A cache sets it only for a store that
+    /// [names its servers](crate::Store::server_of).
+    pub held: Option<Version>,
 }
 
 impl<'a> Read<'a> {
+    /// How much of the data of a [`held`](Self::held) entry a reply has at least.
+    pub const HELD_DATA: usize = 32;
+
     /// A read of `key` that takes the lease as `claim` says.
     pub fn new(key: &'a [u8], claim: Claim) -> Self {
-        Self { key, claim }
+        Self { key, claim, held: None }
+    }
+
+    /// The same read, by one who has the data of this version.
+    ///
+    /// ```
+    /// use larder_store::{Claim, Read, Version};
+    ///
+    /// assert_eq!(Read::new(b"1", Claim::Never).holding(Some(Version(7))).held, Some(Version(7)));
+    /// ```
+    #[must_use]
+    pub fn holding(self, held: Option<Version>) -> Self {
+        Self { held, ..self }
     }
 }
 

@@ -1,12 +1,34 @@
 use std::collections::VecDeque;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use tokio::time::Instant;
 
 /// How many tag invalidations a load can overlap and still store a tagged record.
 const KEPT: usize = 32_768;
 
+/// How many marks should pass between two looks: a quarter of those that the log keeps.
+const PER_LOOK: u32 = 64;
+const SHORTEST_PAUSE: Duration = Duration::from_millis(2);
+const LONGEST_PAUSE: Duration = Duration::from_millis(200);
+
 /// A longer copy of the generation's log, pieced together from every look at it.
 #[derive(Debug, Default)]
-pub struct TagLog(Mutex<Copy>);
+pub struct TagLog {
+    copy: Mutex<Copy>,
+    pace: Mutex<Option<Pace>>,
+    is_wished_for: AtomicBool,
+}
+
+/// How fast the log grows.
+#[derive(Debug)]
+struct Pace {
+    /// Its count, as of `since`.
+    count: u64,
+    since: Instant,
+    pause: Duration,
+}
 
 #[derive(Debug, Default)]
 struct Copy {
@@ -22,8 +44,35 @@ impl TagLog {
         self.copy().generation != 0
     }
 
+    /// How long a cache that holds a lease can wait before it has to look at the log.
+    pub fn pause(&self) -> Duration {
+        self.pace().as_ref().map_or(LONGEST_PAUSE, |pace| pace.pause)
+    }
+
+    /// Makes the next read fetch the log.
+    pub fn wish(&self) {
+        self.is_wished_for.store(true, Relaxed);
+    }
+
+    pub(crate) fn take_wish(&self) -> bool {
+        self.is_wished_for.load(Relaxed) && self.is_wished_for.swap(false, Relaxed)
+    }
+
+    /// Notes that so many tags have been invalidated in the current generation.
+    pub(crate) fn count(&self, count: u64) {
+        let (now, mut pace) = (Instant::now(), self.pace());
+        let pace = pace.get_or_insert(Pace { count, since: now, pause: LONGEST_PAUSE });
+        let marks = u32::try_from(count.saturating_sub(pace.count)).unwrap_or(u32::MAX);
+        let time = now.saturating_duration_since(pace.since);
+        if marks >= PER_LOOK || time >= LONGEST_PAUSE {
+            let pause = time.saturating_mul(PER_LOOK).checked_div(marks).unwrap_or(LONGEST_PAUSE);
+            *pace = Pace { count, since: now, pause: pause.clamp(SHORTEST_PAUSE, LONGEST_PAUSE) };
+        }
+    }
+
     /// Takes in a generation's `marks`, before which `start` were trimmed.
     pub(crate) fn extend(&self, generation: u64, start: u64, marks: &[[u8; 4]]) {
+        self.count(start + marks.len() as u64);
         let mut copy = self.copy();
         let end = copy.start + copy.marks.len() as u64;
         if copy.generation == generation && start + marks.len() as u64 <= end {
@@ -55,8 +104,12 @@ impl TagLog {
             .then(|| copy.marks.range(from..to).any(|mark| marks.contains(mark)))
     }
 
+    fn pace(&self) -> MutexGuard<'_, Option<Pace>> {
+        self.pace.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     fn copy(&self) -> MutexGuard<'_, Copy> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.copy.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -82,6 +135,18 @@ mod tests {
         assert_eq!([has(&log, (5, 701), 5), log.has_any(2, (5, 6), &[])], [None, None]);
         see(&log, 701, 900);
         assert_eq!([has(&log, (700, 900), 5), has(&log, (701, 900), 5)], [None, Some(false)]);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn the_faster_the_log_grows_the_sooner_it_is_looked_at() {
+        let (log, mut count) = (TagLog::default(), 0);
+        log.count(count);
+        for (marks_a_second, pause) in [(10, 200), (3_200, 20), (1_000_000, 2), (0, 200)] {
+            tokio::time::advance(Duration::from_secs(1)).await;
+            count += marks_a_second;
+            log.count(count);
+            assert_eq!(log.pause(), Duration::from_millis(pause));
+        }
     }
 
     #[test]

@@ -13,6 +13,7 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, select};
+use larder_lease::Meter;
 use redis::RedisResult;
 use tokio::sync::Notify;
 use tokio::task::unconstrained;
@@ -35,8 +36,9 @@ type Ping = BoxFuture<'static, RedisResult<()>>;
 pub(super) struct Liveness {
     /// The commands sent since the last reply or ping.
     unanswered: AtomicUsize,
-    /// Grows whenever something arrives.
+    /// Grows whenever a reply is complete.
     arrivals: AtomicU64,
+    meter: Option<Meter>,
     pings: Mutex<VecDeque<Ping>>,
     /// Notified when a call is given up, and nothing has arrived in all its time.
     let_down: Notify,
@@ -57,6 +59,10 @@ pub(super) enum Failure {
 }
 
 impl Liveness {
+    pub(super) fn of(wire: &Wire) -> Self {
+        Self { meter: wire.meter().cloned(), ..Self::default() }
+    }
+
     pub(super) fn sending(&self, wire: &Wire, commands: usize) {
         if self.unanswered.fetch_add(commands, Relaxed) >= PING_AFTER {
             self.unanswered.store(commands, Relaxed);
@@ -68,7 +74,7 @@ impl Liveness {
     }
 
     pub(super) fn waiting(&self) -> Waiting<'_> {
-        Waiting { liveness: self, since: Instant::now(), arrivals: self.arrivals.load(Relaxed) }
+        Waiting { liveness: self, since: Instant::now(), arrivals: self.arrivals() }
     }
 
     pub(super) fn answered(&self) {
@@ -88,7 +94,7 @@ impl Liveness {
             sleep(TICK).await;
             tick = (tick + 1) % TICKS_PER_PING;
             let Ok(is_due) = self.collect() else { return Failure::Broken };
-            let arrivals = self.arrivals.load(Relaxed);
+            let arrivals = self.arrivals();
             silent_ticks = if is_due && arrivals == seen { silent_ticks + 1 } else { 0 };
             seen = arrivals;
             if !is_due && tick == 0 {
@@ -120,6 +126,10 @@ impl Liveness {
         Ok(!pings.is_empty())
     }
 
+    fn arrivals(&self) -> u64 {
+        self.arrivals.load(Relaxed) + self.meter.as_ref().map_or(0, Meter::bytes)
+    }
+
     fn pings(&self) -> MutexGuard<'_, VecDeque<Ping>> {
         self.pings.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -128,7 +138,7 @@ impl Liveness {
 impl Drop for Waiting<'_> {
     fn drop(&mut self) {
         let Self { liveness, since, arrivals } = *self;
-        let is_silent = || liveness.arrivals.load(Relaxed) == arrivals;
+        let is_silent = || liveness.arrivals() == arrivals;
         if is_silent() && since.elapsed() >= TICK && liveness.collect().is_ok() && is_silent() {
             liveness.let_down.notify_one();
         }

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use futures_util::future::join_all;
 use larder_lease::Op;
-use redis::{Cmd, Pipeline, RedisResult, Value};
+use redis::{Pipeline, RedisResult, Value};
 
 use self::liveness::{Failure, Liveness};
 use crate::commands::{self, Reply};
@@ -50,11 +50,11 @@ impl Connection {
         tenure: Arc<Tenure>,
     ) -> Self {
         Self {
+            liveness: Liveness::of(&wire),
             wire,
             endpoint,
             identity,
             tenure,
-            liveness: Liveness::default(),
             is_broken: AtomicBool::new(false),
         }
     }
@@ -74,7 +74,7 @@ impl Connection {
         // A plain read is refused on a full server and on a key of another type. A script is not.
         let is_refused = |at: &usize| {
             replies[*at].as_ref().is_err_and(|error| !is_lasting(error))
-                && self.plain(ops[*at], form).is_some()
+                && self.is_plain(ops[*at], form)
         };
         let refused: Vec<_> = (0..ops.len()).filter(is_refused).collect();
         if !refused.is_empty() {
@@ -95,17 +95,19 @@ impl Connection {
 
     async fn run_pipeline(&self, ops: &[&Op<'_>], form: Form) -> Vec<RedisResult<Reply>> {
         let database = self.endpoint.info.redis_settings().db();
-        let mut pipeline = Pipeline::with_capacity(ops.len() + 1);
+        let mut pipeline = Pipeline::with_capacity(ops.len() + 2);
         let may_repeat = matches!(self.wire, Wire::ClusterClient(_));
         let mut needs_time = false;
         for op in ops {
             if form == Form::Asking {
                 pipeline.cmd("ASKING");
             }
-            let plain = self.plain(op, form);
-            needs_time |= plain.is_some();
-            pipeline
-                .add_command(plain.unwrap_or_else(|| commands::script(op, database, may_repeat)));
+            if self.is_plain(op, form) {
+                commands::add_plain(op, &mut pipeline);
+                needs_time = true;
+            } else {
+                pipeline.add_command(commands::script(op, database, may_repeat));
+            }
         }
         if needs_time {
             // Last, so that no entry is read after it and taken for younger than it is.
@@ -118,20 +120,24 @@ impl Connection {
         let time = needs_time.then(|| replies.pop()).flatten();
         let now = time.map_or_else(|| Err(unexpected_reply()), commands::time);
         let asked = usize::from(form == Form::Asking);
-        let replies = replies.into_iter().skip(asked).step_by(asked + 1);
-        replies.map(|reply| commands::reply(reply, &now)).collect()
+        let mut replies = replies.into_iter().skip(asked).step_by(asked + 1);
+        let mut next = || replies.next().ok_or_else(unexpected_reply);
+        let reply = |op: &&Op<'_>| match op {
+            Op::Peek(_) if self.is_plain(op, form) => commands::peeked(next()?, next()?, &now),
+            _ => commands::reply(next()?, &now),
+        };
+        ops.iter().map(reply).collect()
     }
 
-    fn plain(&self, op: &Op<'_>, form: Form) -> Option<Cmd> {
+    fn is_plain(&self, op: &Op<'_>, form: Form) -> bool {
         // A Cluster client would not send TIME to the node that has the key.
-        let is_possible = form == Form::Plain
-            && matches!(self.wire, Wire::Server(_))
-            && (self.identity.has_set_nx_get || matches!(op, Op::Get(_)));
-        is_possible.then(|| commands::plain(op)).flatten()
+        form == Form::Plain
+            && matches!(self.wire, Wire::Server(..))
+            && commands::is_plain(op, self.identity.has_set_nx_get)
     }
 
     async fn send(&self, pipeline: &Pipeline) -> RedisResult<Vec<Value>> {
-        if let Wire::Server(_) = self.wire {
+        if let Wire::Server(..) = self.wire {
             self.liveness.sending(&self.wire, pipeline.len());
         }
         let _waiting = self.liveness.waiting();

@@ -58,7 +58,7 @@ async fn ask_about<K: Key, V: Value, E: LoadError>(
     copy: LocalCopy,
 ) -> Option<Tick> {
     let (name, trust) = (remote.format.key(key).ok()?, remote.trust_for().await);
-    match read(remote, &name).await {
+    match read(remote, &name, copy.version()).await {
         Ok(Found { entry, sent, .. }) => {
             let version = copy.version()?;
             if entry.is_none_or(|entry| entry.version != version) {
@@ -87,7 +87,7 @@ pub(super) async fn read_stored<K: Key, V: Value, E: LoadError>(
     let (listening, trust) = (remote.listen_for(key, Some(&name)), remote.trust_for().await);
     let queued =
         || StoreError::new(StoreErrorKind::Timeout, "the read did not get its turn in time");
-    let Found { entry, sent, .. } = match timeout(longest, read(remote, &name)).await {
+    let Found { entry, sent, .. } = match timeout(longest, read(remote, &name, None)).await {
         Some(Ok(found)) => found,
         Some(Err(_)) if remote.trusted_in_outage(key).is_some() => {
             return Ok(entries
@@ -99,7 +99,7 @@ pub(super) async fn read_stored<K: Key, V: Value, E: LoadError>(
     remote.drop_outdated_copy(key, entry.as_ref().map(|it| it.version), sent);
     let Some(entry) = entry else { return Ok(None) };
     let copy = listening.copy(Some(entry.version), trust.from(sent));
-    let (value, terms) = match remote.decode(key, &entry, (copy, sent), &writes) {
+    let (value, terms) = match remote.decode(key, (&entry, None), (copy, sent), &writes) {
         Ok((Some(value), terms)) => (value, terms),
         Ok((None, _)) => return Ok(None),
         Err(error) => {
@@ -119,8 +119,9 @@ pub(super) async fn read_stored<K: Key, V: Value, E: LoadError>(
 async fn read<K: Key, V: Value, E: LoadError>(
     remote: &Remote<K, V, E>,
     name: &[u8],
+    held: Option<Version>,
 ) -> Result<Found, StoreError> {
-    let mut replies = remote.link.get(&[Read::new(name, Claim::Never)]).await;
+    let mut replies = remote.link.get(&[Read::new(name, Claim::Never).holding(held)]).await;
     let reply = replies.pop().expect("each read has a result");
     // With no claim to refuse, that error says that the store's entry is not to be read.
     reply

@@ -37,6 +37,8 @@ struct Wanted<K: Key, V, E> {
     claim: Claim,
     /// The version that the store had when it was last asked.
     found: Option<Version>,
+    /// The version whose value it was last told not to send.
+    held: Option<Version>,
 }
 
 /// What comes of asking the store about one key.
@@ -103,7 +105,9 @@ impl<K: Key, V: Value, E: LoadError> Fetch<'_, K, V, E> {
             let name = remote.name(flight.key());
             let listening = remote.listen_for(flight.key(), name.as_deref().ok());
             match name {
-                Ok(name) => wanted.push(Wanted { flight, name, listening, claim, found: None }),
+                Ok(name) => {
+                    wanted.push(Wanted { flight, name, listening, claim, found: None, held: None })
+                }
                 Err(error) => {
                     let (right, period) = (Right::None(error), remote.copies.period());
                     to_load.push(ToLoad {
@@ -132,7 +136,11 @@ impl<K: Key, V: Value, E: LoadError> Fetch<'_, K, V, E> {
     ) -> bool {
         let remote = self.remote;
         let (trust, period) = (remote.trust_for().await, remote.copies.period());
-        let reads: Vec<_> = wanted.iter().map(|key| Read::new(&key.name, key.claim)).collect();
+        for key in wanted.iter_mut() {
+            key.held = key.found.or_else(|| remote.held_version(key.flight.key()));
+        }
+        let reads = wanted.iter().map(|key| Read::new(&key.name, key.claim).holding(key.held));
+        let reads: Vec<_> = reads.collect();
         let replies = remote.link.get(&reads).await;
         self.first_answer.get_or_insert_with(Instant::now);
         let mut is_in_a_hurry = false;
@@ -188,19 +196,29 @@ impl<K: Key, V: Value, E: LoadError> Fetch<'_, K, V, E> {
         let Some(entry) = entry.filter(|entry| known != Some(entry.version)) else {
             return load_or(Next::Wait);
         };
+        let held = key.held.filter(|held| *held == entry.version);
+        let held = match held.map(|version| remote.held_value(flight.key(), version)) {
+            // The copy has gone since the store was asked, and the reply may lack the value.
+            Some(None) if entry.data.len() == Read::HELD_DATA => {
+                key.found = None;
+                return load_or(Next::AskAgain);
+            }
+            held => held.flatten(),
+        };
         let otherwise = if key.claim == Claim::IfDue { Next::AskAgain } else { Next::Wait };
         if self.kind != Kind::Refresh {
             key.claim = Claim::IfDueOr(entry.version);
         }
         let trust = trust.from(sent);
         let copy = key.listening.copy(Some(entry.version), trust);
-        let (value, terms) = match remote.decode(flight.key(), &entry, (copy, sent), &self.watch) {
-            Ok(decoded) => decoded,
-            Err(error) => {
-                remote.report(flight.key(), error);
-                return load_or(otherwise);
-            }
-        };
+        let (value, terms) =
+            match remote.decode(flight.key(), (&entry, held), (copy, sent), &self.watch) {
+                Ok(decoded) => decoded,
+                Err(error) => {
+                    remote.report(flight.key(), error);
+                    return load_or(otherwise);
+                }
+            };
         flight.state().tie_to(&terms.tags, flight.key());
         let deadlines = remote.table.entries().lifetimes().deadlines(terms.life);
         let (now, good_until) = (remote.now(), remote.good_until(trust, sent));

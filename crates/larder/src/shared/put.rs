@@ -188,11 +188,13 @@ impl Puts {
     /// What to report of a refusal that no write is known to have caused.
     fn refusal(&self, outcome: PutOutcome, is_heard: bool) -> Option<StoreError> {
         let enough = if is_heard { REFUSALS_IF_HEARD } else { REFUSALS_IF_UNHEARD };
-        let cause = if outcome == PutOutcome::TagsUnknown {
+        let cause = if outcome == PutOutcome::TagInvalidated {
+            return None;
+        } else if outcome == PutOutcome::TagsUnknown {
             "too many tags were invalidated during the load to tell whether its own were among them"
         } else if self.refusals_in_a_row.fetch_add(1, Relaxed).saturating_add(1) >= enough {
-            "loaded values keep being refused; it may be full and evicting leases, which an \
-             eviction policy for all keys, or a TTL on entries, would stop"
+            "loaded values keep being refused; it may be full and evicting leases, which more \
+             memory, or on Redis the eviction policy `volatile-lru`, would stop"
         } else {
             return None;
         };

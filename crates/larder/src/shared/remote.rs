@@ -160,21 +160,35 @@ impl<K: Key, V: Value, E: LoadError> Remote<K, V, E> {
         Some((version, error.inspect(|_| self.count_error())))
     }
 
+    /// The version of the key's copy, whose value the store need not send again.
+    pub(super) fn held_version(&self, key: &K) -> Option<Version> {
+        self.table.entries().inspect(key, |_, it| it.copy?.version()).flatten()
+    }
+
+    /// This process's value, if it has one of `version`.
+    pub(super) fn held_value(&self, key: &K, version: Version) -> Option<V> {
+        let has_it = |it: &Standing| it.copy.is_some_and(|copy| copy.version() == Some(version));
+        Some(self.table.entries().read_if(key, has_it)?.0)
+    }
+
     /// The entry's value and terms. For a marker, that is this process's value, if it has one of the
-    /// marker's version.
+    /// marker's version. With a value that is `held`, only the start of the entry's data is needed.
     ///
     /// The age counts back from when the store was asked, so the trip can only add to it.
     pub(super) fn decode(
         &self,
         key: &K,
-        entry: &Entry,
+        (entry, held): (&Entry, Option<V>),
         (copy, sent): (LocalCopy, Tick),
         watch: &Watch,
     ) -> Result<(Option<V>, Terms<K>), StoreError> {
         let entries = self.table.entries();
-        let (value, stored) = self.format.open(&entry.data).inspect_err(|_| self.count_error())?;
-        let is_marked = |it: &Standing| it.copy.is_some_and(|held| held.has_version_of(&copy));
-        let value = value.or_else(|| Some(entries.read_if(key, is_marked)?.0));
+        let opened = match held {
+            Some(value) => StoredLife::of(&entry.data).map(|life| (Some(value), life)),
+            None => self.format.open(&entry.data),
+        };
+        let (value, stored) = opened.inspect_err(|_| self.count_error())?;
+        let value = value.or_else(|| self.held_value(key, entry.version));
         let ttl =
             if stored.is_own { stored.ttl } else { stored.ttl.min(entries.lifetimes().ttl()) };
         let life = Life { born: sent.minus(entry.age).minus(stored.age), ttl };

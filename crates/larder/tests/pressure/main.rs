@@ -4,6 +4,7 @@
 #![cfg(all(unix, feature = "redis", feature = "memcached"))]
 
 mod bursts;
+mod busy;
 mod fleet;
 mod operations;
 mod outages;

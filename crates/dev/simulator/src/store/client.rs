@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use larder_lease::{Answer, Change, Op, Server, interrupted};
+use larder_lease::{Answer, Change, Meter, Op, Server, interrupted};
 use larder_store::{Events, Namespace, StoreError, StoreErrorKind};
 use tokio::sync::oneshot;
 
@@ -36,7 +36,7 @@ impl Client {
         server: usize,
         requests: Vec<Request>,
     ) -> Result<Vec<Answer>, StoreError> {
-        let (peer, Connection { out, back }) = (self.peer, &self.connections[server]);
+        let (peer, Connection { out, back, .. }) = (self.peer, &self.connections[server]);
         let breaks = move |state: &State| state.peers[peer].breaks + state.servers[server].breaks;
         let (before, back) = (breaks(&self.network.state()), back.clone());
         let (bytes, (reply, replied)) =
@@ -114,6 +114,14 @@ impl Server for Client {
 
     fn node(&self, key: &str) -> u64 {
         self.network.layout.server_of(key) as u64
+    }
+
+    fn runs_scripts(&self) -> bool {
+        self.network.layout.has_broadcasts
+    }
+
+    fn meter(&self, key: &str) -> Option<Meter> {
+        Some(self.connections[self.network.layout.server_of(key)].meter.clone())
     }
 
     fn listen(&self, namespace: &Namespace) -> Option<Events> {

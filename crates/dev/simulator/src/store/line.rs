@@ -4,10 +4,14 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use larder_checker::Time;
+use larder_lease::Meter;
 use tokio::sync::mpsc;
 
 use super::{Condition, Network, Reach, State};
 use crate::clock;
+
+/// How often a long message is seen to be under way.
+const METERED_EVERY: Duration = Duration::from_millis(25);
 
 type Delivery = Box<dyn FnOnce(&mut State) + Send>;
 
@@ -23,6 +27,7 @@ pub(super) struct Line {
 pub(super) struct Connection {
     pub(super) out: Line,
     pub(super) back: Line,
+    pub(super) meter: Meter,
 }
 
 impl Connection {
@@ -35,14 +40,16 @@ impl Connection {
     ) -> Self {
         let round_trip = network.layout.round_trip;
         let back = Duration::from_millis(round_trip.as_millis() as u64 / 2);
+        let meter = Meter::default();
         Self {
-            out: Line::open(network, round_trip - back, move |state| {
+            out: Line::open(network, round_trip - back, meter.clone(), move |state| {
                 !no_out.contains(&state.peers[peer].reach)
                     && state.servers[server].condition() != Condition::Frozen
             }),
-            back: Line::open(network, back, move |state| {
+            back: Line::open(network, back, meter.clone(), move |state| {
                 !no_back.contains(&state.peers[peer].reach)
             }),
+            meter,
         }
     }
 }
@@ -51,12 +58,17 @@ impl Line {
     fn open(
         network: &Arc<Network>,
         delay: Duration,
+        meter: Meter,
         is_open: impl Fn(&State) -> bool + Send + 'static,
     ) -> Self {
         let (deliveries, mut arrivals) = mpsc::unbounded_channel::<(Time, Delivery)>();
         let (bytes_a_second, network) = (network.layout.bytes_a_second(), Arc::clone(network));
         tokio::spawn(async move {
             while let Some((arrives, deliver)) = arrivals.recv().await {
+                while clock::elapsed() + METERED_EVERY + delay < arrives {
+                    clock::sleep_until(clock::elapsed() + METERED_EVERY).await;
+                    meter.add(is_open(&network.state()).into());
+                }
                 clock::sleep_until(arrives).await;
                 while !is_open(&network.state()) {
                     network.changed.notified().await;

@@ -1,7 +1,7 @@
 //! An operation on its way to a server, which it reaches even if its caller has left.
 
 use larder_checker::Time;
-use larder_lease::{Answer, Guard, Op, Payload};
+use larder_lease::{Answer, Glimpse, Guard, Op, Payload};
 use larder_store::Event;
 
 use crate::clock;
@@ -17,6 +17,7 @@ pub(super) struct Request {
 
 pub(super) enum Action {
     Read { or_add: Option<Payload>, keeps: bool },
+    Peek,
     Append(Vec<u8>),
     Change { guard: Option<Guard>, payload: Option<Payload>, news: Option<News> },
 }
@@ -32,7 +33,10 @@ impl Request {
         let copy = |it: &Payload| Payload { bytes: it.bytes.clone(), ..*it };
         let action = match op {
             Op::Get(_) => Action::Read { or_add: None, keeps: false },
-            Op::GetOrAdd(_, new) => Action::Read { or_add: Some(copy(new)), keeps: false },
+            Op::Peek(_) => Action::Peek,
+            Op::GetOrAdd(_, new) | Op::Add(_, new) => {
+                Action::Read { or_add: Some(copy(new)), keeps: false }
+            }
             Op::KeepOrAdd(_, new) => Action::Read { or_add: Some(copy(new)), keeps: true },
             Op::Append(_, bytes) => Action::Append(bytes.to_vec()),
             Op::Change(_, change) => Action::Change {
@@ -53,6 +57,7 @@ impl Request {
             Action::Read { or_add: payload, .. } | Action::Change { payload, .. } => {
                 payload.as_ref().map_or(0, |payload| payload.bytes.len())
             }
+            Action::Peek => 0,
             Action::Append(bytes) => bytes.len(),
         };
         FRAMING + self.key.len() + bytes
@@ -60,5 +65,9 @@ impl Request {
 }
 
 pub(super) fn size_of(answer: &Answer) -> usize {
-    FRAMING + if let Answer::Found(item) = answer { item.bytes.len() } else { 0 }
+    FRAMING
+        + match answer {
+            Answer::Found(item) | Answer::Glimpsed(Glimpse { head: item, .. }) => item.bytes.len(),
+            _ => 0,
+        }
 }

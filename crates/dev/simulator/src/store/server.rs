@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use larder_checker::Time;
-use larder_lease::{Answer, Item, Payload};
+use larder_lease::{Answer, Glimpse, HEAD, Item, Payload, trimmed};
 use larder_random::HashMap;
 use larder_store::{Refusal, StoreError};
 
@@ -25,6 +25,7 @@ pub(crate) enum Condition {
 #[derive(Clone)]
 struct Stored {
     bytes: Vec<u8>,
+    label: Option<u32>,
     expires: Time,
 }
 
@@ -97,7 +98,7 @@ impl Server {
             if let Condition::Refusing(refusal) = self.condition { Some(refusal) } else { None };
         let refuse = |refusal| Answer::Failed(StoreError::refused(refusal, "the server says no"));
         let is_full = refusal == Some(Refusal::NoRoom);
-        let only_reads = matches!(action, Action::Read { or_add: None, .. });
+        let only_reads = matches!(action, Action::Read { or_add: None, .. } | Action::Peek);
         if let Some(refusal) =
             refusal.filter(|&it| !(is_full || only_reads && it == Refusal::NoWrites))
         {
@@ -105,22 +106,34 @@ impl Server {
         }
         // Redis dates an item itself, and for memcached its writer does.
         let written = if self.is_redis { now } else { sent };
+        let found = |item: &Stored, len: usize| Item {
+            bytes: item.bytes[..len.min(item.bytes.len())].to_vec(),
+            now: EPOCH + now,
+            label: item.label.filter(|_| !self.is_redis),
+        };
         let answer = match (action, self.items.get_mut(&key)) {
             (Action::Read { or_add, keeps }, Some(item)) => {
                 if let Some(new) = or_add.filter(|_| keeps) {
                     item.expires = item.expires.max(now.saturating_add(new.ttl));
                 }
-                Answer::Found(Item { bytes: item.bytes.clone(), now: EPOCH + now })
+                Answer::Found(found(item, usize::MAX))
             }
             (Action::Read { or_add: Some(_), .. }, None) if is_full => refuse(Refusal::NoRoom),
             (Action::Read { or_add, .. }, None) => {
                 self.items.extend(or_add.map(|new| (key, stored(new, written))));
                 Answer::Missing
             }
-            (Action::Append(_), None) => Answer::Missing,
+            (Action::Peek, Some(item)) => {
+                let head = found(item, if self.is_redis { HEAD } else { 0 });
+                Answer::Glimpsed(Glimpse { head, len: item.bytes.len() })
+            }
+            (Action::Peek | Action::Append(_), None) => Answer::Missing,
             (Action::Append(_), Some(_)) if is_full && !self.is_redis => refuse(Refusal::NoRoom),
             (Action::Append(bytes), Some(item)) => {
                 item.bytes.extend(bytes);
+                if let Some(shorter) = trimmed(&item.bytes).filter(|_| self.is_redis) {
+                    item.bytes = shorter.bytes;
+                }
                 Answer::Done
             }
             (Action::Change { guard, payload, news }, item) => {
@@ -143,9 +156,10 @@ impl Server {
 }
 
 fn stored(payload: Payload, written: Time) -> Stored {
+    let label = payload.label();
     let (stamp, mut bytes) = (EPOCH + written - payload.age().unwrap_or_default(), payload.bytes);
     if let Some(at) = payload.stamp_at {
         bytes[at..at + 8].copy_from_slice(&(stamp.as_micros() as u64).to_be_bytes());
     }
-    Stored { bytes, expires: clock::elapsed().saturating_add(payload.ttl) }
+    Stored { bytes, label, expires: clock::elapsed().saturating_add(payload.ttl) }
 }

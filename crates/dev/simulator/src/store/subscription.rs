@@ -123,7 +123,7 @@ impl Subscription {
         self.failovers
             .get_or_insert_with(|| network.state().servers.iter().map(|it| it.failovers).sum());
         let held_up = &[Reach::Nothing, Reach::NoReplies, Reach::NoBroadcasts];
-        let Connection { out, back } =
+        let Connection { out, back, .. } =
             Connection::open(network, peer, server, [&held_up[..1], held_up]);
         let (events, receiver) = mpsc::unbounded_channel();
         let sender = events.downgrade();
