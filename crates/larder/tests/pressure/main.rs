@@ -5,9 +5,11 @@
 
 mod bursts;
 mod busy;
+mod failovers;
 mod fleet;
 mod operations;
 mod outages;
 mod partial_failures;
+mod recipes;
 mod refusals;
 mod tags;
