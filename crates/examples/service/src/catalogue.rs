@@ -22,7 +22,7 @@ const GRACE: Duration = Duration::from_secs(10);
 pub type CacheSettings = Builder<ProductId, Entry, sqlx::Error>;
 
 /// A product is fresh for 30 seconds, and is then served for five minutes while it is refreshed,
-/// or for an hour while the database is down.
+/// or for an hour while the database is down. Reads that come within a millisecond share a query.
 pub fn cache_settings() -> CacheSettings {
     Cache::stale_while_revalidate()
         .ttl(Duration::from_secs(30))
@@ -31,6 +31,7 @@ pub fn cache_settings() -> CacheSettings {
         .load_timeout(Duration::from_secs(5))
         .capacity(100_000)
         .max_batch_size(100)
+        .batch_window(Duration::from_millis(1))
         .name("products")
         .report_metrics()
 }

@@ -52,7 +52,7 @@ async fn a_batch_loads_what_is_missing_in_one_query_and_the_metrics_show_it() {
     assert_eq!(batch, json!({ "1": tea(1), "2": tea(2), "3": tea(3) }));
     assert_eq!(shop.get("/products/9").await.0, 404);
 
-    for (counter, count) in [("hits", 2), ("misses", 4), ("loads", 2)] {
+    for (counter, count) in [("hits", 2), ("misses", 4), ("loads", 2), ("loaded_keys", 4)] {
         let line = format!(r#"larder_{counter}_total{{cache="products"}} {count}"#);
         eventually(&line, async || shop.get("/metrics").await.1.lines().any(|l| l == line)).await;
     }
