@@ -92,6 +92,11 @@ impl Fault {
         }
     }
 
+    /// Whether another server comes, which may lack what this one had.
+    pub(crate) fn replaces_a_server(self) -> bool {
+        matches!(self, Self::RestartServer(_) | Self::StopServer(_) | Self::Failover(_))
+    }
+
     /// Whether the store may be unable to vouch for a copy, as one is that will not take it.
     pub(crate) fn keeps_from_vouching(self) -> bool {
         self.cuts_off() || matches!(self, Self::FillServer(_) | Self::RefuseWrites(_))

@@ -47,6 +47,8 @@ pub enum Outcome {
     StoreFailed,
     /// With `Timeout` or `LeaseTimeout`.
     TimedOut,
+    /// With `Abandoned`.
+    Abandoned,
     /// Its future was dropped.
     GaveUp,
     /// With another error.
@@ -76,6 +78,7 @@ impl Call {
             Some(Outcome::OriginFailed) => "the origin failed",
             Some(Outcome::StoreFailed) => "the store failed",
             Some(Outcome::TimedOut) => "timed out",
+            Some(Outcome::Abandoned) => "abandoned",
             Some(Outcome::GaveUp) => "given up",
             Some(Outcome::Failed(_)) => "another error",
             None => "cut short",

@@ -1,8 +1,9 @@
 //! A run's calls and loads by key, each list in the order in which they began.
 
 use std::collections::{BTreeMap, HashMap};
+use std::ops::Range;
 
-use crate::history::{Call, Load, ProcessId, Run};
+use crate::history::{Call, Load, Outcome, ProcessId, Row, Run, Time};
 use crate::operation::{Key, Reach};
 
 pub(crate) type CallBy<'a> = (ProcessId, &'a Call);
@@ -43,6 +44,19 @@ impl<'a> Index<'a> {
 
     pub(crate) fn loads_of(&self, key: Key) -> &[LoadBy<'a>] {
         self.loads.get(&key).map_or(&[], Vec::as_slice)
+    }
+
+    /// When a read may have had a flight. That goes on unseen if the caller left, or took a stale value.
+    pub(crate) fn flight_of(&self, key: Key, read: &Call) -> Option<Range<Time>> {
+        let (terms, fresh_for) = (&self.run.terms, self.run.terms.of(key).fresh_for);
+        let is_due =
+            |row: &Row| (read.ended + terms.store_timeout()).saturating_sub(row.made) >= fresh_for;
+        let goes_on = read.outcome == Some(Outcome::GaveUp)
+            || read.operation.reads_through()
+                && terms.of(key).life > fresh_for
+                && read.rows().iter().any(is_due);
+        let unseen = if goes_on { terms.lead() + 3 * terms.load_time } else { Time::ZERO };
+        (goes_on || read.has_waited()).then(|| read.began..read.ended + unseen)
     }
 
     /// The writes of the key itself, those of its tag, and the clears.

@@ -70,7 +70,9 @@ pub(crate) fn is_calm(run: &Run, span: &Range<Time>) -> bool {
 pub(crate) fn tried_until(run: &Run, (writer, write): CallBy<'_>) -> Time {
     let tries = write.ended + 2 * run.terms.store_timeout();
     let tries = match write.outcome {
-        Some(Outcome::GaveUp) if write.operation.is_refresh() => tries + run.terms.longest_call,
+        Some(Outcome::GaveUp | Outcome::Abandoned) if write.operation.is_refresh() => {
+            tries + run.terms.longest_call
+        }
         Some(Outcome::StoreFailed | Outcome::GaveUp) | None => tries,
         _ => return write.ended,
     };

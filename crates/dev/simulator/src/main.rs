@@ -7,6 +7,8 @@ mod search;
 mod service;
 mod simulation;
 mod store;
+#[cfg(feature = "traffic")]
+mod traffic;
 
 use std::collections::BTreeMap;
 use std::process::ExitCode;
@@ -15,6 +17,11 @@ use std::time::Instant;
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 
 fn main() -> ExitCode {
+    #[cfg(feature = "traffic")]
+    if std::env::args().nth(1).is_some_and(|command| command == "traffic") {
+        traffic::print_table();
+        return ExitCode::SUCCESS;
+    }
     let number = |name, default, least, help| {
         Arg::new(name)
             .long(name)

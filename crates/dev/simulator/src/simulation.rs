@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use larder_checker::{Level, Run};
-use tokio::runtime::Builder;
+use tokio::runtime::{Builder, Runtime};
 
 use crate::clock;
 use crate::dice::Dice;
@@ -40,7 +40,7 @@ fn take_over_larder<T>(_: u64, _: fn(T) -> T) {
     panic!("only a build by scripts/simulate can be seeded");
 }
 
-pub(crate) fn simulate(service: &Service, dice: &mut Dice) -> Run {
+pub(crate) fn paused_runtime() -> Runtime {
     let runtime = Builder::new_current_thread()
         .enable_time()
         .start_paused(true)
@@ -48,9 +48,14 @@ pub(crate) fn simulate(service: &Service, dice: &mut Dice) -> Run {
         .expect("it needs no I/O");
     // Far from the real time, which a cache would take for a clock that is not paused.
     runtime.block_on(async { tokio::time::sleep(Duration::from_secs(3_600)).await });
+    runtime
+}
+
+pub(crate) fn simulate(service: &Service, dice: &mut Dice) -> Run {
+    let runtime = paused_runtime();
     let _entered = runtime.enter();
     let (fleet, step) = (Fleet::start(Arc::new(service.clone()), dice), service.length / SAMPLES);
-    let count = || fleet.network.as_ref().map(|network| network.counts().traffic);
+    let count = || fleet.network.as_ref().map(|network| network.traffic());
     let (mut traffic, mut samples, mut heap) = (Vec::from_iter(count()), Vec::new(), 0);
     for sample in 1.. {
         let (mut holdings, mut contents) = Default::default();

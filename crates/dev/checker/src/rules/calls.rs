@@ -1,8 +1,10 @@
 //! Every call ends, with an answer to what was asked or an error that has a cause. And every load
 //! gets its time, whatever becomes of its callers.
 
+use std::ops::Range;
+
 use crate::fault::Fault;
-use crate::history::{Call, Ending, Outcome};
+use crate::history::{Call, Ending, Outcome, ProcessId, Run, Time};
 use crate::index::{CallBy, Index, LoadBy};
 use crate::outages::{self, is_calm};
 use crate::terms::Machine;
@@ -51,6 +53,7 @@ fn has_a_cause(index: &Index<'_>, (process, call): CallBy<'_>, outcome: &Outcome
         Outcome::StoreFailed => {
             !call.operation.reads_through() && (is_real || !is_calm(run, &call.span()))
         }
+        Outcome::Abandoned => is_draining(run, process, &call.span()),
         Outcome::Failed(_) => false,
     }
 }
@@ -73,9 +76,13 @@ fn follows_a_failed_load(index: &Index<'_>, (process, call): CallBy<'_>) -> bool
 /// The time in a queue counts towards the timeout, so a load that may have queued is not judged.
 fn was_dropped_early(index: &Index<'_>, (process, load): LoadBy<'_>) -> bool {
     let (run, terms) = (index.run, &index.run.terms);
-    let drains = Fault::DrainWorker(run.histories[process].slot);
     load.ending == Ending::Dropped
         && load.took() + terms.lead() < terms.load_timeout
         && is_calm(run, &(load.began.saturating_sub(terms.longest_call)..load.ended))
-        && !outages::all(run).any(|it| it.fault == drains && it.overlaps(&load.span()))
+        && !is_draining(run, process, &load.span())
+}
+
+fn is_draining(run: &Run, process: ProcessId, span: &Range<Time>) -> bool {
+    let drains = Fault::DrainWorker(run.histories[process].slot);
+    outages::all(run).any(|it| it.fault == drains && it.overlaps(span))
 }

@@ -7,7 +7,7 @@ use crate::fault::Fault;
 use crate::history::{Load, Outcome, Run, Time, overlap};
 use crate::index::{CallBy, Index};
 use crate::operation::{Key, Operation};
-use crate::outages::{self, tried_until};
+use crate::outages::{self, BROADCAST, FAILOVER, tried_until};
 
 #[derive(PartialEq)]
 enum Kind {
@@ -49,7 +49,7 @@ impl<'a> Causes<'a> {
             (span, if is_repeated { Kind::Repeated } else { Kind::Write })
         });
         let losses = outages::of_key(run, key).filter_map(|outage| match outage.fault {
-            Fault::RestartServer(_) | Fault::StopServer(_) => Some((outage.span, Kind::Loss)),
+            fault if fault.replaces_a_server() => Some((outage.span, Kind::Loss)),
             Fault::Evict(_) => Some((outage.span, Kind::Repeated)),
             // A killed worker takes the record of its last writes with it.
             Fault::KillWorker(_) => {
@@ -59,7 +59,7 @@ impl<'a> Causes<'a> {
             _ => None,
         });
         let others = others.iter().map(|span| (span.clone(), Kind::Write));
-        let causes = writes.chain(losses).chain(failovers(run)).chain(others);
+        let causes = writes.chain(losses).chain(resends(index, key)).chain(others);
         let mut causes: Vec<_> =
             causes.map(|(span, kind)| Cause { span, kind, uses: 0, most: None }).collect();
         causes.sort_by_key(|cause| cause.span.end);
@@ -99,14 +99,21 @@ impl<'a> Causes<'a> {
     }
 }
 
-/// After a failover, each process sends its recent writes again, once it is able to.
-fn failovers(run: &Run) -> impl Iterator<Item = (Range<Time>, Kind)> {
-    outages::all(run).filter(|it| matches!(it.fault, Fault::Failover(_))).map(|failover| {
-        let end = outages::all(run).fold(failover.span.end, |end, outage| {
-            if outage.span.start <= end { end.max(outage.span.end) } else { end }
+/// When Redis has failed over or restarted, each process sends its recent writes again, as soon as
+/// it can. That concerns the keys that had been written.
+fn resends(index: &Index<'_>, key: Key) -> Vec<(Range<Time>, Kind)> {
+    let run = index.run;
+    let is_redis = run.terms.store.as_ref().is_some_and(|store| store.has_broadcasts);
+    let replaced = outages::all(run).filter(|it| is_redis && it.fault.replaces_a_server());
+    let spans = replaced.map(|replaced| {
+        let end = outages::all(run).fold(replaced.ended + FAILOVER, |end, outage| {
+            if outage.span.start <= end { end.max(outage.span.end + BROADCAST) } else { end }
         });
-        (failover.span.start..end, Kind::Repeated)
-    })
+        replaced.span.start..end
+    });
+    let first_write = index.writes_of(key).iter().filter_map(|it| Some(it.first()?.1.began)).min();
+    let spans = spans.filter(|span| first_write.is_some_and(|began| began <= span.end));
+    spans.map(|span| (span, Kind::Repeated)).collect()
 }
 
 /// How many processes were waiting for the key when a write was made or became known. Nothing that
@@ -115,7 +122,8 @@ fn racing_processes(index: &Index<'_>, key: Key, write: &Range<Time>) -> usize {
     let Some(store) = &index.run.terms.store else { return 0 };
     let span = write.start..write.end + store.round_trip;
     let reads = index.reads_of(key).iter().take_while(|(_, it)| it.began <= span.end);
-    let reads = reads.filter(|(_, it)| it.has_waited() && overlap(&it.span(), &span));
+    let reads =
+        reads.filter(|(_, it)| index.flight_of(key, it).is_some_and(|it| overlap(&it, &span)));
     let loads = index.loads_of(key).iter().take_while(|(_, it)| it.began <= span.end);
     let loads = loads.filter(|(_, it)| overlap(&it.span(), &span));
     reads.map(|read| read.0).chain(loads.map(|load| load.0)).collect::<HashSet<_>>().len()

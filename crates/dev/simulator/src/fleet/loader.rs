@@ -107,6 +107,7 @@ pub(super) fn outcome(result: Result<Vec<Row>, Error<OriginFailed>>) -> Outcome 
         Err(Error::Load(_)) => Outcome::OriginFailed,
         Err(Error::Store(_)) => Outcome::StoreFailed,
         Err(Error::Timeout { .. } | Error::LeaseTimeout { .. }) => Outcome::TimedOut,
+        Err(Error::Abandoned { .. }) => Outcome::Abandoned,
         Err(error) => Outcome::Failed(format!("{error:?}")),
     }
 }

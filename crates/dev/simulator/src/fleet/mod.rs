@@ -14,6 +14,7 @@ use std::time::Duration;
 use larder::StoreState;
 use larder_checker::{Fault, History, Key, Time};
 use larder_store::Refusal;
+use tokio::sync::oneshot;
 
 use self::callers::Callers;
 use self::loader::Loader;
@@ -28,6 +29,9 @@ use crate::service::Service;
 use crate::store::{Client, Condition, Network, Reach};
 
 type Cache = larder::Cache<Key, Value, OriginFailed>;
+
+/// Shorter than the slowest loads.
+const GRACE: Duration = Duration::from_millis(300);
 
 pub(crate) struct Fleet {
     service: Arc<Service>,
@@ -49,6 +53,21 @@ struct Member {
     process: Process,
     worker: Worker,
     client: Option<Client>,
+}
+
+impl Member {
+    /// Tells whether all its writes have reached the store.
+    async fn drain(&self) -> bool {
+        let (worker, (tell, told)) = (self.worker.clone(), oneshot::channel());
+        self.process.spawn(async move {
+            let mut has_drained = true;
+            for cache in worker.caches().rev() {
+                has_drained &= cache.drain(GRACE).await.is_ok();
+            }
+            let _ = tell.send(has_drained);
+        });
+        told.await.expect("its process goes on until it has drained")
+    }
 }
 
 /// What all the processes hold at one moment.
@@ -148,7 +167,8 @@ impl Fleet {
             Fault::KillWorker(slot) | Fault::DrainWorker(slot) => {
                 let member =
                     self.state().slots[slot].take().expect("a slot has one fault at a time");
-                self.end_worker(member, Some(now()));
+                let has_drained = fault == Fault::DrainWorker(slot) && member.drain().await;
+                self.end_worker(member, (!has_drained).then(now));
                 clock::sleep_until(span.end).await;
                 self.start_worker(slot);
             }

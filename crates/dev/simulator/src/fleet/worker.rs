@@ -32,7 +32,7 @@ impl Worker {
     }
 
     /// A cache comes before the one whose values are made from its own.
-    pub(super) fn caches(&self) -> impl Iterator<Item = &Cache> {
+    pub(super) fn caches(&self) -> impl DoubleEndedIterator<Item = &Cache> {
         [&self.rows].into_iter().chain(&self.pages)
     }
 

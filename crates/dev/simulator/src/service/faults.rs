@@ -10,8 +10,14 @@ use crate::dice::Dice;
 
 type Kind = fn(usize) -> Fault;
 
-const OF_WORKERS: [Kind; 5] =
-    [Fault::KillWorker, Fault::PauseWorker, Fault::Cut, Fault::BlackHole, Fault::HoldReplies];
+const OF_WORKERS: [Kind; 6] = [
+    Fault::KillWorker,
+    Fault::DrainWorker,
+    Fault::PauseWorker,
+    Fault::Cut,
+    Fault::BlackHole,
+    Fault::HoldReplies,
+];
 const OF_SERVERS: [Kind; 5] =
     [Fault::RestartServer, Fault::StopServer, Fault::PauseServer, Fault::FillServer, Fault::Evict];
 const OF_REDIS: [Kind; 3] = [Fault::RefuseAll, Fault::RefuseWrites, Fault::Failover];
@@ -40,7 +46,7 @@ pub(super) fn draw(dice: &mut Dice, service: &Service) -> Vec<(Fault, Range<Time
             _ => dice.millis(100..=10_000).max(dice.millis(100..=10_000)),
         };
         // A worker that drains takes longer to leave.
-        let margin = Duration::from_secs(5);
+        let margin = Duration::from_secs(7);
         let is_apart = |(other, span): &(Fault, Range<Time>)| {
             other.target() != fault.target()
                 || span.end + margin < start

@@ -46,8 +46,8 @@ impl Client {
             let answers =
                 (!is_dead && breaks(state) == before).then(|| state.serve(server, requests));
             let bytes_back: usize = answers.iter().flatten().map(size_of).sum();
-            state.counts.round_trips += 1;
-            state.counts.traffic.bytes += (bytes + bytes_back) as u64;
+            state.round_trips += 1;
+            state.traffic.bytes += (bytes + bytes_back) as u64;
             back.send(bytes_back, move |state| {
                 let error = |cause| StoreError::new(StoreErrorKind::Unavailable, cause);
                 let _ = reply.send(match answers {
@@ -134,7 +134,7 @@ impl Server for Client {
 
 impl State {
     fn serve(&mut self, server: usize, requests: Vec<Request>) -> Vec<Answer> {
-        self.counts.traffic.operations += requests.len() as u64;
+        self.traffic.operations += requests.len() as u64;
         let answers = requests.into_iter().map(|request| {
             let (answer, news) = self.servers[server].answer(request);
             news.inspect(|news| self.broadcast(news));

@@ -61,16 +61,8 @@ struct State {
     servers: Vec<Server>,
     peers: Vec<Peer>,
     listeners: Vec<Listener>,
-    counts: Counts,
-}
-
-/// All that has crossed the network.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Counts {
-    pub(crate) traffic: Traffic,
-    pub(crate) round_trips: u64,
-    pub(crate) messages: u64,
-    pub(crate) pings: u64,
+    traffic: Traffic,
+    round_trips: u64,
 }
 
 /// What the servers hold.
@@ -92,8 +84,13 @@ pub(crate) struct Network {
 impl Network {
     pub(crate) fn new(layout: Layout) -> Arc<Self> {
         let servers = (0..layout.servers).map(|_| Server::new(layout.has_broadcasts)).collect();
-        let state =
-            State { servers, peers: Vec::new(), listeners: Vec::new(), counts: Counts::default() };
+        let state = State {
+            servers,
+            peers: Vec::new(),
+            listeners: Vec::new(),
+            traffic: Traffic::default(),
+            round_trips: 0,
+        };
         Arc::new(Self { layout, state: Mutex::new(state), changed: Notify::new() })
     }
 
@@ -141,9 +138,13 @@ impl Network {
         self.state().servers[server].evict(is_evicted);
     }
 
-    pub(crate) fn counts(&self) -> Counts {
-        let counts = self.state().counts;
-        Counts { traffic: Traffic { at: clock::elapsed(), ..counts.traffic }, ..counts }
+    pub(crate) fn traffic(&self) -> Traffic {
+        Traffic { at: clock::elapsed(), ..self.state().traffic }
+    }
+
+    #[cfg(feature = "traffic")]
+    pub(crate) fn round_trips(&self) -> u64 {
+        self.state().round_trips
     }
 
     pub(crate) fn contents(&self) -> Contents {

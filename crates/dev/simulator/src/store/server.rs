@@ -37,6 +37,7 @@ pub(super) struct Server {
     condition: Condition,
     /// How often its connections have broken.
     pub(super) breaks: u64,
+    /// How often it has been replaced or restarted.
     pub(super) failovers: u64,
 }
 
@@ -51,6 +52,7 @@ impl Server {
     }
 
     pub(super) fn set_condition(&mut self, condition: Condition) {
+        self.failovers += u64::from(self.condition == Condition::Dead);
         self.condition = condition;
         if condition == Condition::Dead {
             self.items.clear();

@@ -40,14 +40,12 @@ impl State {
         for listener in &self.listeners {
             if listener.namespace.name() == news.name && listener.namespace.member() != news.member
             {
-                self.counts.messages += 1;
                 listener.tell(news.event.clone());
             }
         }
     }
 
     fn answer_ping(&mut self, events: &mpsc::UnboundedSender<Event>, sent: Instant) {
-        self.counts.pings += 1;
         let Some(at) = self.listeners.iter().position(|it| it.events.same_channel(events)) else {
             return;
         };
