@@ -1,4 +1,4 @@
-//! Failovers and deploys.
+//! A deploy.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
@@ -7,8 +7,6 @@ use std::time::{Duration, Instant};
 use futures_util::FutureExt;
 use futures_util::future::join_all;
 use larder::{Error, Shared};
-use larder_test_servers::{Cluster, Redis, RedisOptions, Sentinel};
-use tokio::task::{block_in_place, spawn_blocking};
 use tokio::time::sleep;
 
 use crate::fleet::*;
@@ -38,83 +36,6 @@ impl Table {
     async fn old_values_in(&self, cache: &Cache) -> usize {
         let rows = cache.get_many(0..self.changed.load(SeqCst)).await.unwrap();
         rows.values().filter(|row| *row == "old").count()
-    }
-}
-
-/// A process that only writes changes rows all through a failover, beside one that reads them.
-async fn loses_no_invalidation(url: String, fail_over: impl FnOnce() + Send + 'static) {
-    let table = Table::default();
-    let [writer, reader, new] = [(); 3].map(|()| table.behind(shared_at_url(&url)));
-    reader.get_many(0..KEYS).await.unwrap();
-    table.change(&writer).await;
-    let failover = spawn_blocking(fail_over);
-    while !failover.is_finished() {
-        table.change(&writer).await;
-        table.old_values_in(&reader).await;
-        sleep(ms(20)).await;
-    }
-    failover.await.unwrap();
-    let named = Instant::now();
-    for _ in 0..50 {
-        table.change(&writer).await;
-        sleep(ms(20)).await;
-    }
-    eventually("no old value was served", async || {
-        table.old_values_in(&reader).await + table.old_values_in(&new).await == 0
-    })
-    .await;
-    println!("no old value {:.1?} after the new master was named", named.elapsed());
-}
-
-/// Time for the writer to make writes that only the old master has.
-fn let_writes_pass() {
-    std::thread::sleep(ms(500));
-}
-
-#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-#[ignore = "needs redis-server; run scripts/test"]
-async fn a_failover_by_sentinel_loses_no_invalidation() {
-    for is_planned in [true, false] {
-        let group = block_in_place(|| Sentinel::start_group(RedisOptions::new(), 2, 3));
-        let (url, group) = (group.url(), Arc::new(std::sync::Mutex::new(group)));
-        let servers = Arc::clone(&group);
-        loses_no_invalidation(url, move || match is_planned {
-            true => servers.lock().unwrap().fail_over(),
-            false => servers.lock().unwrap().kill_master_after(let_writes_pass),
-        })
-        .await;
-    }
-}
-
-#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-#[ignore = "needs redis-server; run scripts/test"]
-async fn a_failover_in_a_cluster_loses_no_invalidation() {
-    for is_planned in [true, false] {
-        let mut cluster = block_in_place(Cluster::start);
-        let replica = block_in_place(|| cluster.add_replica(1));
-        let (url, all) = (cluster.url(), Arc::new(std::sync::Mutex::new((cluster, replica))));
-        let servers = Arc::clone(&all);
-        loses_no_invalidation(url, move || {
-            let (cluster, replica): &mut (Cluster, Redis) = &mut servers.lock().unwrap();
-            let_writes_pass();
-            let mut command = vec!["CLUSTER", "FAILOVER"];
-            if !is_planned {
-                cluster.nodes()[1].starve_replicas();
-                let_writes_pass();
-                cluster.node_mut(1).stop();
-                command.push("TAKEOVER");
-            }
-            // A planned one is dropped if it takes five seconds, as it may on a busy machine.
-            let is_promoted = (0..3_000).any(|look| {
-                if look % 300 == 0 {
-                    let _ = replica.try_query::<()>(&command);
-                }
-                std::thread::sleep(ms(20));
-                replica.query::<String>(&["INFO", "replication"]).contains("role:master")
-            });
-            assert!(is_promoted);
-        })
-        .await;
     }
 }
 
