@@ -129,8 +129,8 @@ impl Leases {
         self.ttl.saturating_add(queue_time)
     }
 
-    async fn turn(&self) -> OwnedSemaphorePermit {
-        let turn = Arc::clone(&self.turns).acquire_owned().await;
+    async fn turn(&self, turns: u32) -> OwnedSemaphorePermit {
+        let turn = Arc::clone(&self.turns).acquire_many_owned(turns).await;
         self.turns_given.fetch_add(1, SeqCst);
         turn.expect("the semaphore is never closed")
     }
@@ -153,7 +153,7 @@ impl HeldLease {
     /// this, since its times count from the put.
     pub async fn ready(&mut self) {
         if self.turn.is_none() {
-            self.turn = Some(self.leases.turn().await);
+            self.turn = Some(self.leases.turn(self.leases.recovery.calls.turns_of_a_put()).await);
         }
     }
 
@@ -177,6 +177,7 @@ impl HeldLease {
         if is_refresh {
             recovery.remember(&Invalidation::Key(self.key.clone()));
         }
+        recovery.calls.put_size.learn(record.data.len());
         let right = if is_refresh { Put::Refresh(lease) } else { Put::Load(lease) };
         let outcome =
             recovery.call(Access::Write, store.put(namespace, &self.key, record, right)).await;
@@ -195,7 +196,7 @@ impl HeldLease {
         if left > leases.ttl_with(leases.queue_time() / 2) {
             return Ok(true);
         }
-        let _turn = if self.turn.is_none() { Some(leases.turn().await) } else { None };
+        let _turn = if self.turn.is_none() { Some(leases.turn(1).await) } else { None };
         let (since, ttl) = (Instant::now(), leases.ttl_with(leases.queue_time()));
         let Calls { store, namespace, .. } = &leases.recovery.calls;
         let is_held = leases
@@ -226,7 +227,7 @@ impl HeldLease {
             let (leases, key) = (Arc::clone(&self.leases), mem::take(&mut self.key));
             let work = leases.recovery.lease_work.add();
             runtime::spawn(async move {
-                let (_work, _turn) = (work, leases.turn().await);
+                let (_work, _turn) = (work, leases.turn(1).await);
                 let _ = leases.release(&key, &lease).await;
             });
         }

@@ -15,7 +15,9 @@ mod reads;
 mod recent;
 mod recovery;
 mod runtime;
+mod sizes;
 mod tasks;
+mod turns;
 mod watch;
 mod writes;
 
@@ -24,4 +26,5 @@ pub use crate::link::{Link, LinkSettings};
 pub use crate::observer::Observer;
 pub use crate::pending::Invalidation;
 pub use crate::reads::Found;
+pub use crate::turns::{Turn, Turns, note_of};
 pub use crate::writes::StoreWrite;

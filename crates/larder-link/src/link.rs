@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use larder_clock::Timeline;
 use larder_health::{Servers, Status};
-use larder_store::{Part, Read, Store, StoreError};
+use larder_store::{Claim, Part, PutOutcome, Read, Record, Store, StoreError};
 use tokio::sync::Semaphore;
 
 use crate::calls::Calls;
@@ -15,6 +15,7 @@ use crate::queue::ReadQueue;
 use crate::reads::{Found, Reader};
 use crate::recovery::Recovery;
 use crate::runtime::{sleep, timeout};
+use crate::turns::note_of;
 use crate::watch::Watch;
 use crate::writes::StoreWrite;
 
@@ -77,6 +78,24 @@ impl Link {
     pub async fn get(&self, reads: &[Read<'_>]) -> Vec<Result<Found, StoreError>> {
         let _work = self.recovery.lease_work.add();
         self.reads.get(reads).await
+    }
+
+    /// Leaves the [note](crate::note_of) for `key`, unless it has a recent one.
+    pub async fn leave_note(&self, key: &[u8], life: Duration) {
+        self.put_aside(&note_of(key), life).await;
+    }
+
+    /// Whether the store loses even the lease of a name that nobody writes.
+    pub async fn loses_leases(&self) -> bool {
+        let name = format!("?{:x}", self.recovery.calls.namespace.member());
+        self.put_aside(name.as_bytes(), Duration::ZERO).await == Some(PutOutcome::Refused)
+    }
+
+    /// Stores an entry that says nothing but that it is there, under a lease and so with no broadcast.
+    async fn put_aside(&self, name: &[u8], life: Duration) -> Option<PutOutcome> {
+        let found = self.get(&[Read::new(name, Claim::IfDue)]).await.pop()?.ok()?;
+        let record = Record::new(vec![1], Vec::new(), life / 3, life);
+        found.lease.ok()??.put(&record, false).await.ok()
     }
 
     /// Begins a write that does away with what `invalidation` names. From this call on, that is

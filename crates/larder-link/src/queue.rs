@@ -15,7 +15,7 @@ use crate::reads::{Key, Reader, Results, has_leases};
 use crate::runtime;
 use crate::tasks::{RuntimeId, current_runtime};
 
-/// One caller's reads stay in one call, unless there are more than this.
+/// One caller's reads stay in one call, unless there are more than this, or they are too large.
 const LONGEST_REQUEST: usize = 1_024;
 /// The size of the requests that more are cut into.
 const PIECE: usize = 16;
@@ -33,6 +33,9 @@ struct Lane {
     waiting: VecDeque<Request>,
     has_direct_call: bool,
     senders: usize,
+    /// The keys that its senders have asked for, with and without an answer.
+    answered: usize,
+    in_flight: usize,
     /// Whether a sender has yet to take its first batch, so that no other is needed.
     is_sender_starting: bool,
 }
@@ -49,6 +52,7 @@ struct DirectCall<'a>(&'a ReadQueue, RuntimeId);
 struct Sender {
     queue: Arc<ReadQueue>,
     runtime: RuntimeId,
+    in_flight: usize,
     is_starting: bool,
     is_counted: bool,
 }
@@ -60,11 +64,14 @@ impl ReadQueue {
     }
 
     pub(crate) async fn get(self: &Arc<Self>, reads: &[Read<'_>]) -> Results {
-        let is_long = reads.len() > LONGEST_REQUEST;
-        if !is_long {
+        let is_bulky = self.reader.calls().has_nodes && !self.reader.size.allows_whole(reads.len());
+        if reads.len() <= LONGEST_REQUEST && !is_bulky {
             return self.request(reads, true).await;
         }
-        let pieces: Vec<_> = reads.chunks(PIECE).map(|reads| self.request(reads, false)).collect();
+        let pieces: Vec<_> = reads
+            .chunks(PIECE.min(self.reader.size.most_reads(0)))
+            .map(|reads| self.request(reads, false))
+            .collect();
         let mut results = Vec::with_capacity(reads.len());
         for piece in pieces {
             results.extend(piece.await);
@@ -117,19 +124,28 @@ impl ReadQueue {
 
     /// Drop it only after the lock.
     fn new_sender(self: &Arc<Self>, lane: &mut Lane) -> Option<Sender> {
-        if lane.waiting.is_empty() || lane.is_sender_starting || lane.senders >= self.most_senders {
+        let is_full = lane.senders >= self.most_senders || self.room(lane) == 0;
+        if lane.waiting.is_empty() || lane.is_sender_starting || is_full {
             return None;
         }
         (lane.senders, lane.is_sender_starting) = (lane.senders + 1, true);
         let (queue, runtime) = (Arc::clone(self), lane.runtime);
-        Some(Sender { queue, runtime, is_starting: true, is_counted: true })
+        Some(Sender { queue, runtime, in_flight: 0, is_starting: true, is_counted: true })
+    }
+
+    /// How many more keys may be in flight. It is never none while no sender is left to look again.
+    fn room(&self, lane: &Lane) -> usize {
+        if !self.reader.calls().has_nodes {
+            return usize::MAX;
+        }
+        self.reader.size.most_reads(lane.answered).saturating_sub(lane.in_flight)
     }
 
     /// How many keys to put in the next call.
     fn batch_size(&self, lane: &Lane) -> usize {
         let most = self.reader.batch_size.get();
         if self.reader.calls().has_nodes {
-            return most;
+            return most.min(self.room(lane));
         }
         // Another store may read a call's keys one by one, so its reads are merged only as needed.
         most.min(lane.waiting.len().div_ceil(self.most_senders + 1 - lane.senders))
@@ -163,7 +179,7 @@ impl Lane {
     fn take(&mut self, most: usize) -> Vec<Request> {
         let (mut batch, mut keys) = (Vec::with_capacity(most.min(self.waiting.len())), 0);
         while let Some(next) = self.waiting.front()
-            && (batch.is_empty() || keys + next.keys.len() <= most)
+            && ((batch.is_empty() && most > 0) || keys + next.keys.len() <= most)
         {
             if let Some(request) = self.waiting.pop_front().filter(|it| !it.reply.is_closed()) {
                 keys += request.keys.len();
@@ -208,7 +224,11 @@ impl Sender {
     fn next_batch(&mut self) -> Option<Vec<Request>> {
         let (batch, helper) = self.queue.change(self.runtime, |lane| {
             lane.is_sender_starting &= !std::mem::take(&mut self.is_starting);
+            lane.answered = lane.answered.saturating_add(self.in_flight);
+            lane.in_flight -= self.in_flight;
             let batch = lane.take(self.queue.batch_size(lane));
+            self.in_flight = batch.iter().map(|request| request.keys.len()).sum();
+            lane.in_flight += self.in_flight;
             self.is_counted = !batch.is_empty();
             lane.senders -= usize::from(!self.is_counted);
             (batch, self.queue.new_sender(lane))
@@ -230,6 +250,7 @@ impl Drop for Sender {
         if self.is_counted {
             let _unserved = self.queue.change(self.runtime, |lane| {
                 lane.senders -= 1;
+                lane.in_flight -= self.in_flight;
                 lane.is_sender_starting &= !self.is_starting;
                 (lane.senders == 0).then(|| std::mem::take(&mut lane.waiting))
             });

@@ -13,6 +13,7 @@ use crate::batch_size::{Batch, BatchSize};
 use crate::calls::Calls;
 use crate::leases::{HeldLease, Leases};
 use crate::runtime::timeout;
+use crate::sizes::Size;
 
 /// The store's answer for one key.
 #[derive(Debug)]
@@ -31,6 +32,8 @@ pub(crate) type Results = Vec<Result<Found, StoreError>>;
 pub(crate) struct Reader {
     pub(crate) leases: Arc<Leases>,
     pub(crate) batch_size: BatchSize,
+    /// Of the values that were last read.
+    pub(crate) size: Size,
     timeline: Timeline,
 }
 
@@ -44,7 +47,7 @@ struct Lingering<'a> {
 impl Reader {
     pub(crate) fn new(leases: Arc<Leases>, timeline: Timeline) -> Self {
         let batch_size = BatchSize::new(if leases.recovery.calls.has_nodes { 64 } else { 8 });
-        Self { leases, batch_size, timeline }
+        Self { leases, batch_size, size: Size::default(), timeline }
     }
 
     pub(crate) fn calls(&self) -> &Calls {
@@ -114,8 +117,11 @@ impl Reader {
         let was_slow = !has_nodes && began.elapsed() > timeout / 4;
         if results.is_ok() || was_slow {
             let found = || results.iter().flatten().flatten();
-            let bytes = found().filter_map(|it| Some(it.entry.as_ref()?.data.len())).sum();
+            let bytes: usize = found().filter_map(|it| Some(it.entry.as_ref()?.data.len())).sum();
             let leases = found().filter(|it| it.has_lease()).count();
+            if found().next().is_some() {
+                self.size.learn(bytes / count);
+            }
             self.batch_size.learn(Batch { keys: count, bytes, leases, was_slow });
         }
         results.unwrap_or_else(|error| (0..count).map(|_| Err(error.clone())).collect())

@@ -42,12 +42,12 @@ impl StoreWrite {
     /// their turns in the order in which they are first polled.
     ///
     /// If a later one has waited beside it, this gives the result of that, and is not to be sent.
-    pub async fn ready_or_overtaken(&mut self) -> Option<Result<(), StoreError>> {
+    pub async fn ready_or_overtaken(&mut self, is_insert: bool) -> Option<Result<(), StoreError>> {
         let lines = &self.recovery.lines;
         let member = self.member.insert(lines.join(&self.invalidation));
         let turn = lines.turn(&self.invalidation).await;
         if lines.close(&self.invalidation, member) {
-            self.take(turn).await;
+            self.take(turn, if is_insert { self.recovery.calls.turns_of_a_put() } else { 1 }).await;
             return None;
         }
         drop(turn);
@@ -65,6 +65,7 @@ impl StoreWrite {
 
     /// For the write of a key.
     pub async fn insert(&mut self, record: &Record) -> Result<PutOutcome, StoreError> {
+        self.recovery.calls.put_size.learn(record.data.len());
         let earlier = self.begin().await;
         let Calls { store, namespace, .. } = &self.recovery.calls;
         let put = store.put(namespace, self.key(), record, Put::Insert);
@@ -99,8 +100,8 @@ impl StoreWrite {
         }
     }
 
-    async fn take(&mut self, turn: Turn) {
-        let permit = Arc::clone(&self.turns).acquire_owned().await;
+    async fn take(&mut self, turn: Turn, turns: u32) {
+        let permit = Arc::clone(&self.turns).acquire_many_owned(turns).await;
         self.turn = Some((turn, permit.expect("the semaphore is never closed")));
     }
 
@@ -108,7 +109,7 @@ impl StoreWrite {
     async fn begin(&mut self) -> u64 {
         if self.turn.is_none() {
             let turn = self.recovery.lines.turn(&self.invalidation).await;
-            self.take(turn).await;
+            self.take(turn, 1).await;
         }
         self.recovery.remember(&self.invalidation);
         self.recovery.pending.latest()

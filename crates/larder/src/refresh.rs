@@ -173,7 +173,7 @@ impl<K: Key, V: Value, E: LoadError> Request<K, V, E> {
                 Ok(begun) => return Ok(begun),
                 Err(earlier) => earlier,
             };
-            let _dependency = load.run(request.state().callers(), || depend_on(&earlier))?;
+            let _dependency = load.run(request.state().errand(), || depend_on(&earlier))?;
             loads.wait_out(&earlier).await;
         }
     }

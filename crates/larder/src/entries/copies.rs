@@ -1,9 +1,12 @@
 //! What an entry needs in front of a shared store: how long it is trusted without asking, and how
 //! another process's broadcast finds it.
 
+#[path = "copy_progress.rs"]
+mod copy_progress;
+
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use hashbrown::HashTable;
@@ -11,7 +14,9 @@ use larder_clock::{AtomicTick, Tick};
 use larder_health::{Outage, Servers};
 use larder_store::Version;
 
+pub(crate) use self::copy_progress::CopyProgress;
 use crate::bounds::Key;
+use crate::nesting::{Epoch, Errand};
 use crate::runtime::sync::{Mutex, lock};
 
 const SHARDS: usize = 16;
@@ -26,6 +31,7 @@ pub(crate) struct LocalCopy {
     version: u64,
     until: Tick,
     period: Period,
+    as_of: Epoch,
     name: NameHash,
     /// Those that hold its key and its tags.
     servers: Servers,
@@ -48,6 +54,8 @@ pub(crate) struct Trust {
     pub(crate) until: Tick,
     /// The last period in which it is good.
     pub(crate) period: Period,
+    /// The store was asked no earlier.
+    pub(crate) as_of: Epoch,
 }
 
 /// Counts the changes of the subscription. It is live in the odd periods, and a copy that belongs to
@@ -94,7 +102,14 @@ impl LocalCopy {
         trust: Trust,
     ) -> Self {
         let version = version.map_or(Self::NO_VERSION, |version| version.0);
-        Self { version, until: trust.until, period: trust.period, name, servers }
+        Self {
+            version,
+            until: trust.until,
+            period: trust.period,
+            as_of: trust.as_of,
+            name,
+            servers,
+        }
     }
 
     pub(crate) fn version(&self) -> Option<Version> {
@@ -114,11 +129,11 @@ impl LocalCopy {
     }
 
     pub(crate) fn trust(&self) -> Trust {
-        Trust { until: self.until, period: self.period }
+        Trust { until: self.until, period: self.period, as_of: self.as_of }
     }
 
-    pub(crate) fn with_trust(self, Trust { until, period }: Trust) -> Self {
-        Self { until, period, ..self }
+    pub(crate) fn with_trust(self, Trust { until, period, as_of }: Trust) -> Self {
+        Self { until, period, as_of, ..self }
     }
 }
 
@@ -210,10 +225,24 @@ impl<K> Copies<K> {
         if self.period() <= copy.period { copy.until.min(heard_until) } else { Tick::PAST }
     }
 
+    /// Until when this thread's read may take the copy with no further look.
+    #[inline]
+    pub(crate) fn hit_until(&self, copy: &LocalCopy) -> Tick {
+        if Errand::is_leased_after(copy.as_of) { Tick::PAST } else { self.trusted_until(copy) }
+    }
+
+    /// Whether the loader that reads has to ask the store about the copy, and can.
+    pub(crate) fn predates_lease(&self, copy: &LocalCopy, now: Tick) -> bool {
+        Errand::is_leased_after(copy.as_of) && !self.is_excused(copy, now)
+    }
+
     /// If the store cannot vouch for a copy now, for whatever reason, `trust_in_outage` applies.
     pub(crate) fn is_trusted(&self, copy: &LocalCopy, now: Tick) -> bool {
-        now < self.trusted_until(copy)
-            || (self.is_in_outage(copy) && now < self.trusted_in_outage_until(copy))
+        now < self.trusted_until(copy) || self.is_excused(copy, now)
+    }
+
+    fn is_excused(&self, copy: &LocalCopy, now: Tick) -> bool {
+        self.is_in_outage(copy) && now < self.trusted_in_outage_until(copy)
     }
 
     /// Until when the copy is trusted if the store cannot vouch for it.
@@ -303,53 +332,5 @@ impl<K: Key> Listening<K> {
 impl<K: Key> Drop for Listening<K> {
     fn drop(&mut self) {
         self.copies.release(&self.key, self.place.name);
-    }
-}
-
-/// A flight's dealings with the store, as far as its waiters need to know.
-#[derive(Default)]
-pub(crate) struct CopyProgress {
-    copied: OnceLock<Tick>,
-    has_started: AtomicBool,
-    is_loading: AtomicBool,
-    is_putting: AtomicBool,
-}
-
-impl CopyProgress {
-    /// Set once the key's entry is an old value that waiters may prefer to waiting. Those who joined
-    /// at this tick or later have to ask the store about it first.
-    pub(crate) fn copied(&self) -> Option<Tick> {
-        self.copied.get().copied()
-    }
-
-    pub(crate) fn set_copied(&self, good_until: Tick) {
-        let _ = self.copied.set(good_until);
-    }
-
-    /// Whether the task that asks the store has been polled.
-    pub(crate) fn has_started(&self) -> bool {
-        self.has_started.load(SeqCst)
-    }
-
-    pub(crate) fn set_started(&self) {
-        self.has_started.store(true, SeqCst);
-    }
-
-    /// Whether the flight is past the store, and has gone on to its loader.
-    pub(crate) fn is_loading(&self) -> bool {
-        self.is_loading.load(SeqCst)
-    }
-
-    pub(crate) fn set_loading(&self) {
-        self.is_loading.store(true, SeqCst);
-    }
-
-    /// Whether the flight's value is on its way to the store.
-    pub(crate) fn is_putting(&self) -> bool {
-        self.is_putting.load(SeqCst)
-    }
-
-    pub(crate) fn set_putting(&self) {
-        self.is_putting.store(true, SeqCst);
     }
 }

@@ -141,7 +141,7 @@ impl<K: Key, V: Value> Entries<K, V> {
     #[inline(always)]
     fn is_plain_hit(&self, entry: &Entry<K, V>) -> bool {
         let until = entry.value().plain_until(|copy| {
-            self.copies.as_ref().map_or(Tick::NEVER, |copies| copies.trusted_until(copy))
+            self.copies.as_ref().map_or(Tick::NEVER, |copies| copies.hit_until(copy))
         });
         let until = match self.idle {
             None => until,
@@ -289,6 +289,8 @@ impl<K: Key, V: Value> Entries<K, V> {
             refresh,
             is_trusted: copy.is_none_or(|(copies, copy)| copies.is_trusted(copy, now))
                 || is_readers_seed(),
+            predates_lease: copy.is_some_and(|(copies, copy)| copies.predates_lease(copy, now))
+                && !is_readers_seed(),
             serial: stored.serial(),
             copy: stored.copy().copied(),
         })

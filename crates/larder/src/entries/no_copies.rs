@@ -5,6 +5,8 @@ use std::marker::PhantomData;
 
 use larder_clock::Tick;
 
+use crate::nesting::Epoch;
+
 #[derive(Clone, Copy)]
 pub(crate) struct LocalCopy(Infallible);
 
@@ -17,11 +19,15 @@ impl LocalCopy {
 pub(crate) struct Copies<K>(Infallible, PhantomData<fn(K)>);
 
 impl<K> Copies<K> {
-    pub(crate) fn trusted_until(&self, _: &LocalCopy) -> Tick {
+    pub(crate) fn hit_until(&self, _: &LocalCopy) -> Tick {
         match self.0 {}
     }
 
     pub(crate) fn is_trusted(&self, _: &LocalCopy, _: Tick) -> bool {
+        match self.0 {}
+    }
+
+    pub(crate) fn predates_lease(&self, _: &LocalCopy, _: Tick) -> bool {
         match self.0 {}
     }
 
@@ -37,6 +43,18 @@ pub(crate) struct CopyProgress(());
 impl CopyProgress {
     pub(crate) fn copied(&self) -> Option<Tick> {
         None
+    }
+
+    pub(crate) fn leased(&self) -> Epoch {
+        Epoch::default()
+    }
+
+    pub(crate) fn predates_lease(&self) -> bool {
+        false
+    }
+
+    pub(crate) fn survives_removal(&self) -> bool {
+        false
     }
 
     pub(crate) fn has_started(&self) -> bool {

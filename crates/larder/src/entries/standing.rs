@@ -14,6 +14,8 @@ pub(crate) struct Standing {
     pub(super) refresh: Refresh,
     /// False for a copy that may be used only after asking the shared store.
     pub(crate) is_trusted: bool,
+    /// The reader is a loader whose value is for a fleet, and so asks about the copy if it can.
+    pub(crate) predates_lease: bool,
     pub(crate) serial: u64,
     pub(crate) copy: Option<LocalCopy>,
 }

@@ -18,7 +18,7 @@ use self::signal::{Place, Signal};
 use crate::entries::Tagged;
 use crate::entries::copies::CopyProgress;
 use crate::error::Error;
-use crate::nesting::LoadHandle;
+use crate::nesting::{Errand, LoadHandle};
 use crate::runtime;
 use crate::runtime::sync::{Mutex, lock};
 
@@ -121,6 +121,11 @@ impl<K, V, E> FlightState<K, V, E> {
     pub(crate) fn forget_callers(&self) {
         self.callers.store(0, Relaxed);
         self.load.ticket().inspect(|ticket| ticket.forget_callers());
+    }
+
+    #[inline]
+    pub(crate) fn errand(&self) -> Errand {
+        Errand { callers: self.callers(), leased: self.store.leased() }
     }
 
     /// Claims the right to end the flight, which goes to the first to ask. Call under its gate.

@@ -13,7 +13,7 @@ use crate::bounds::{Key, LoadError, Value};
 use crate::entries::{Entries, Terms};
 use crate::error::{Error, catch, contain};
 use crate::flights::Flight;
-use crate::nesting::LoadHandle;
+use crate::nesting::{Errand, LoadHandle};
 use crate::reading::Source;
 use crate::table::Landing;
 
@@ -31,8 +31,8 @@ pub(crate) struct Call<K, V, E> {
     /// `None` once it has been dropped.
     loading: Option<Loading<K, V, E>>,
     scope: Option<Arc<Scope<K, V, E>>>,
-    /// Those of all its flights, when it was made.
-    callers: u32,
+    /// That of all its flights, when it was made.
+    errand: Errand,
 }
 
 impl<K: Key, V: Value, E: LoadError> Call<K, V, E> {
@@ -44,17 +44,18 @@ impl<K: Key, V: Value, E: LoadError> Call<K, V, E> {
         loader: impl FnOnce(&mut Option<Arc<Scope<K, V, E>>>) -> Loading<K, V, E>,
     ) -> Self {
         let (load, mut scope) = (flights[0].state().load.or_batch().clone(), None);
-        let callers = flights.iter().map(|it| it.state().callers()).fold(0, u32::saturating_add);
-        let loading = load.run(callers, || catch(|| loader(&mut scope)));
+        let errand =
+            flights.iter().map(|it| it.state().errand()).fold(Errand::default(), Errand::and);
+        let loading = load.run(errand, || catch(|| loader(&mut scope)));
         let failed = |panic| Loading::Proxy(Box::pin(std::future::ready(Err(panic))));
-        Self { load, loading: Some(loading.unwrap_or_else(failed)), scope, callers }
+        Self { load, loading: Some(loading.unwrap_or_else(failed)), scope, errand }
     }
 
-    /// `callers` are those that its first flight has by now.
+    /// `first` is the errand that its first flight has by now.
     #[inline]
     pub(super) fn poll(
         &mut self,
-        callers: u32,
+        first: Errand,
         cx: &mut Context<'_>,
     ) -> Poll<Result<Values<K, V>, Error<E>>> {
         let failed = |error| Error::Load(Arc::new(error));
@@ -67,9 +68,9 @@ impl<K: Key, V: Value, E: LoadError> Call<K, V, E> {
             Some(Loading::Proxy(future)) => future.as_mut().poll(cx).map_ok(one),
             None => Poll::Pending,
         };
-        self.load
-            .run(callers.max(self.callers), || catch(poll))
-            .unwrap_or_else(|panic| Poll::Ready(Err(panic)))
+        let errand =
+            Errand { callers: first.callers.max(self.errand.callers), ..first.and(self.errand) };
+        self.load.run(errand, || catch(poll)).unwrap_or_else(|panic| Poll::Ready(Err(panic)))
     }
 }
 

@@ -124,9 +124,9 @@ impl<K: Key, V: Value, E: LoadError> Runner<K, V, E> {
         if self.began.is_none() {
             self.begin(flights);
         }
-        let callers = flights[0].state().callers();
+        let errand = flights[0].state().errand();
         let mut poll = |call: &mut Option<Call<K, V, E>>| {
-            call.as_mut().map_or(Poll::Pending, |call| call.poll(callers, cx))
+            call.as_mut().map_or(Poll::Pending, |call| call.poll(errand, cx))
         };
         match &self.turn {
             None => poll(&mut self.call),

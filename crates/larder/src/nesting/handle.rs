@@ -7,13 +7,46 @@ use std::task::{Context, Poll, ready};
 use larder_queue::{Queue, Standing, Ticket};
 
 use super::cycle::LoadId;
+use super::epoch::Epoch;
 use crate::runtime::Timer;
 use crate::runtime::sync::thread_local;
 
 #[derive(Clone, Copy)]
 struct Polling {
     load: LoadId,
-    callers: u32,
+    errand: Errand,
+}
+
+/// For whom a loader runs.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Errand {
+    pub(crate) callers: u32,
+    /// When the last of its leases was taken, if its value is for a fleet.
+    pub(crate) leased: Epoch,
+}
+
+impl Errand {
+    /// That of a batch which has both.
+    #[inline]
+    pub(crate) fn and(self, other: Self) -> Self {
+        Self {
+            callers: self.callers.saturating_add(other.callers),
+            leased: self.leased.max(other.leased),
+        }
+    }
+
+    /// Whether the loader that is running on this thread took a lease after `epoch`.
+    #[cfg(feature = "shared")]
+    #[inline]
+    pub(crate) fn is_leased_after(epoch: Epoch) -> bool {
+        Self::current().is_some_and(|errand| epoch < errand.leased)
+    }
+
+    /// That of the loader that is running on this thread.
+    #[inline]
+    pub(crate) fn current() -> Option<Self> {
+        POLLING.with(Cell::get).map(|it| it.errand)
+    }
 }
 
 thread_local! {
@@ -80,13 +113,13 @@ impl LoadHandle {
     pub(crate) fn callers_of(&self, other: &Self) -> u32 {
         let tickets = self.ticket().zip(other.ticket());
         let is_own = tickets.is_some_and(|(own, other)| own.shares_queue_with(other));
-        POLLING.with(Cell::get).map_or(1, |it| it.callers).saturating_add(is_own.into())
+        Errand::current().map_or(1, |it| it.callers).saturating_add(is_own.into())
     }
 
-    /// Runs this load's loader, for so many callers. `code` must not unwind.
+    /// Runs this load's loader. `code` must not unwind.
     #[inline]
-    pub(crate) fn run<T>(&self, callers: u32, code: impl FnOnce() -> T) -> T {
-        let outer = POLLING.with(|it| it.replace(Some(Polling { load: self.id, callers })));
+    pub(crate) fn run<T>(&self, errand: Errand, code: impl FnOnce() -> T) -> T {
+        let outer = POLLING.with(|it| it.replace(Some(Polling { load: self.id, errand })));
         let outer_queued = self.place.is_some().then(|| swap_queued(Some(self.clone())));
         let output = code();
         outer_queued.map(swap_queued);

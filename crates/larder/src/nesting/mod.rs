@@ -3,8 +3,10 @@
 
 mod cycle;
 mod dependency;
+mod epoch;
 mod handle;
 
 pub(crate) use self::cycle::{Awaited, LoadId, awaited_by};
 pub(crate) use self::dependency::Dependency;
-pub(crate) use self::handle::LoadHandle;
+pub(crate) use self::epoch::Epoch;
+pub(crate) use self::handle::{Errand, LoadHandle};

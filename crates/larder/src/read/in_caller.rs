@@ -127,7 +127,7 @@ type TurnOrAnswer<K, V, E> = Result<Turn<K, V, E>, Answer<V, E>>;
 impl<K, V, E> Turn<K, V, E> {
     fn run<T>(&self, loader: impl FnOnce() -> T) -> Result<T, Error<E>> {
         let state = self.flight.state();
-        self.span.in_scope(|| state.load.run(state.callers(), || catch(loader)))
+        self.span.in_scope(|| state.load.run(state.errand(), || catch(loader)))
     }
 }
 

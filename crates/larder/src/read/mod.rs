@@ -11,6 +11,7 @@ use std::hash::Hash;
 use std::task::{Context, Poll, ready};
 
 use futures_util::future::BoxFuture;
+use larder_clock::Tick;
 use larder_freshness::{Decision, State};
 use tokio::task::coop;
 
@@ -222,10 +223,12 @@ impl<'c, K: Key, V: Value, E: LoadError> Read<'c, K, V, E> {
         if self.stage < Stage::Counted && !matches!(expect, Expect::StaleAfter(_)) {
             counters.count(Count::SharedWaits);
         }
+        let joined =
+            if flight.state().store.predates_lease() { Tick::NEVER } else { entries.now() };
         let role = match self.stage {
             Stage::Repeated => Role::JoinedInTime,
-            Stage::Counted => Role::Rejoined(entries.now()),
-            _ => Role::Joined(entries.now()),
+            Stage::Counted => Role::Rejoined(joined),
+            _ => Role::Joined(joined),
         };
         self.count(Self::wait_of(expect));
         let wait = Wait::new(loads, flight, (role, expect), dependency, Some(Started::now()));

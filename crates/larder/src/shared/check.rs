@@ -11,6 +11,7 @@ use larder_store::{Claim, Read, StoreError, StoreErrorKind, Version};
 use super::remote::Remote;
 use crate::bounds::{Key, LoadError, Value};
 use crate::entries::copies::LocalCopy;
+use crate::nesting::{Epoch, Errand};
 use crate::runtime::{self, timeout};
 
 /// Asks the store whether copies are still good. Readers of one copy share a call.
@@ -31,7 +32,10 @@ impl<K: Key> Checks<K> {
         key: &K,
         copy: LocalCopy,
     ) -> bool {
-        let (began, id) = (remote.now(), (key.clone(), copy.version()));
+        // A call that is under way may be from before the lease of the loader that reads.
+        let began =
+            if Errand::is_leased_after(Epoch::default()) { Tick::NEVER } else { remote.now() };
+        let id = (key.clone(), copy.version());
         if (id.1.is_none() && !remote.copies.trusts_in_outage()) || !runtime::is_available() {
             return false;
         }

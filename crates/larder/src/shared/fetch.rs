@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use larder_clock::Tick;
 use larder_freshness::{Decision, State};
-use larder_link::Found;
+use larder_link::{Found, note_of};
 use larder_store::{Claim, Read, StoreError, Version};
 use tokio::time::Instant;
 
@@ -18,15 +18,10 @@ use crate::entries::{Terms, Watch, is_hit};
 use crate::error::Error;
 use crate::flights::{Flight, Kind};
 use crate::loads::Job;
+use crate::nesting::Epoch;
 use crate::reading::Source;
 use crate::runtime::sleep;
 use crate::table::Landing;
-
-/// How a process waits for another's load.
-pub(super) struct Polling {
-    pub(super) wait_for_lease: Duration,
-    pub(super) poll_every: Duration,
-}
 
 /// A flight that the store has yet to settle.
 struct Wanted<K: Key, V, E> {
@@ -35,6 +30,8 @@ struct Wanted<K: Key, V, E> {
     /// From the start, so that a broadcast overtakes the flight.
     listening: Listening<K>,
     claim: Claim,
+    /// The name of its note, once it has had to wait.
+    note: Option<Vec<u8>>,
     /// The version that the store had when it was last asked.
     found: Option<Version>,
     /// The version whose value it was last told not to send.
@@ -62,7 +59,7 @@ struct Fetch<'r, K, V, E> {
 
 /// Lands each of the job's flights. Returns the reason if a refresh did not reach the store.
 pub(super) async fn fetch<K: Key, V: Value, E: LoadError>(
-    (remote, puts, polling): (&Remote<K, V, E>, &Puts, &Polling),
+    (remote, puts, wait_for_lease): (&Remote<K, V, E>, &Puts, Duration),
     mut job: Job<K, V, E>,
 ) -> Option<StoreError> {
     let (kind, mut unshared) = (job.flights()[0].state().kind, None);
@@ -70,7 +67,7 @@ pub(super) async fn fetch<K: Key, V: Value, E: LoadError>(
     let (mut wanted, mut to_load) = fetch.begin(job.flights());
     loop {
         let is_in_a_hurry = fetch.ask(&mut wanted, &mut to_load).await;
-        let patience = polling.wait_for_lease.saturating_sub(fetch.waited());
+        let patience = wait_for_lease.saturating_sub(fetch.waited());
         if !to_load.is_empty() {
             // Loading before waiting means that two batches never wait for each other's leases.
             // Boxed, so that a hit in the store does not carry its state.
@@ -79,8 +76,7 @@ pub(super) async fn fetch<K: Key, V: Value, E: LoadError>(
             if patience.is_zero() {
                 break;
             }
-            let poll_every = polling.poll_every.min(Duration::from_secs(u32::MAX.into()));
-            sleep(poll_every.mul_f64(0.75 + larder_random::fraction() / 2.0).min(patience)).await;
+            sleep(remote.turns.pause(&wanted[0].name).min(patience)).await;
         }
         wanted.retain(|key| !key.flight.state().has_landed());
         if wanted.is_empty() {
@@ -88,7 +84,7 @@ pub(super) async fn fetch<K: Key, V: Value, E: LoadError>(
         }
     }
     for Wanted { flight, .. } in wanted {
-        remote.table.fail(&flight, Error::LeaseTimeout { after: polling.wait_for_lease });
+        remote.table.fail(&flight, Error::LeaseTimeout { after: wait_for_lease });
     }
     unshared
 }
@@ -105,9 +101,15 @@ impl<K: Key, V: Value, E: LoadError> Fetch<'_, K, V, E> {
             let name = remote.name(flight.key());
             let listening = remote.listen_for(flight.key(), name.as_deref().ok());
             match name {
-                Ok(name) => {
-                    wanted.push(Wanted { flight, name, listening, claim, found: None, held: None })
-                }
+                Ok(name) => wanted.push(Wanted {
+                    flight,
+                    name,
+                    listening,
+                    claim,
+                    note: None,
+                    found: None,
+                    held: None,
+                }),
                 Err(error) => {
                     let (right, period) = (Right::None(error), remote.copies.period());
                     to_load.push(ToLoad {
@@ -117,6 +119,7 @@ impl<K: Key, V: Value, E: LoadError> Fetch<'_, K, V, E> {
                         found: None,
                         right,
                         period,
+                        waited: Duration::ZERO,
                     });
                 }
             }
@@ -136,47 +139,86 @@ impl<K: Key, V: Value, E: LoadError> Fetch<'_, K, V, E> {
     ) -> bool {
         let remote = self.remote;
         let (trust, period) = (remote.trust_for().await, remote.copies.period());
+        let (is_first, asked) = (self.first_answer.is_none(), Epoch::now());
         for key in wanted.iter_mut() {
             key.held = key.found.or_else(|| remote.held_version(key.flight.key()));
+            key.flight.state().store.set_asked(asked);
+            if key.note.is_some() {
+                key.flight.state().store.set_waiting();
+            }
         }
-        let reads = wanted.iter().map(|key| Read::new(&key.name, key.claim).holding(key.held));
-        let reads: Vec<_> = reads.collect();
-        let replies = remote.link.get(&reads).await;
+        let reads = wanted.iter().map(|key| {
+            let yields =
+                is_first && key.claim == Claim::IfDue && remote.turns.must_yield(&key.name);
+            Read::new(&key.name, if yields { Claim::Never } else { key.claim }).holding(key.held)
+        });
+        let notes =
+            wanted.iter().filter_map(|key| Some(Read::new(key.note.as_ref()?, Claim::Never)));
+        let reads: Vec<_> = reads.chain(notes).collect();
+        let mut replies = remote.link.get(&reads).await;
+        let (mut notes, waited) = (replies.split_off(wanted.len()).into_iter(), self.waited());
         self.first_answer.get_or_insert_with(Instant::now);
         let mut is_in_a_hurry = false;
         for (mut key, reply) in mem::take(wanted).into_iter().zip(replies) {
             if let Some(notice) = remote.link.take_notice() {
                 remote.report(key.flight.key(), notice);
             }
-            let next = match reply {
-                // Its waiters gave up while it was in the queue.
-                _ if key.flight.state().has_landed() => Next::Landed,
-                // The call itself may have shown that the store cannot vouch for the copy.
-                Ok(Found { lease: Err(error), .. }) if remote.is_in_outage(key.flight.key()) => {
-                    self.take_error(&key.flight, error)
+            let note = key.note.as_ref().and_then(|_| notes.next()?.ok()?.entry);
+            let next = match self.take(&mut key, reply, trust) {
+                // The others' loads leave nothing to share. A refresh that nobody awaits can wait.
+                Next::Wait if note.is_some() && key.flight.state().is_awaited.is_set() => {
+                    key.flight.state().store.stop_waiting();
+                    Next::Load(Right::Alone(remote.now()))
                 }
-                Ok(found) => self.take_reply(&mut key, found, trust),
-                Err(error) => self.take_error(&key.flight, error),
+                next => next,
             };
             is_in_a_hurry |= matches!(next, Next::AskAgain);
             match next {
                 Next::Landed => {}
                 Next::Load(right) => {
                     let Wanted { flight, name, listening, found, .. } = key;
-                    to_load.push(ToLoad {
-                        flight,
-                        name: Some(name),
-                        listening,
-                        found,
-                        right,
-                        period,
-                    });
+                    let name = Some(name);
+                    to_load.push(ToLoad { flight, name, listening, found, right, period, waited });
                 }
                 Next::Wait if self.takes_the_stale_value(&key.flight) => {}
-                Next::Wait | Next::AskAgain => wanted.push(key),
+                Next::Wait => {
+                    key.note.get_or_insert_with(|| note_of(&key.name));
+                    key.flight.state().store.set_asked(Epoch::NEVER);
+                    key.flight.state().store.set_waiting();
+                    wanted.push(key);
+                }
+                Next::AskAgain => wanted.push(key),
             }
         }
         is_in_a_hurry
+    }
+
+    fn take(
+        &self,
+        key: &mut Wanted<K, V, E>,
+        reply: Result<Found, StoreError>,
+        trust: TrustFor,
+    ) -> Next {
+        let (remote, state) = (self.remote, key.flight.state());
+        // Its waiters gave up while it was in the queue.
+        if state.has_landed() {
+            return Next::Landed;
+        }
+        let has_news = !matches!(reply, Ok(Found { entry: None, lease: Ok(None), .. }));
+        let is_outdated = has_news && state.store.stop_waiting();
+        if is_outdated {
+            remote.table.overtake_late(&key.flight);
+        }
+        match reply {
+            // The call itself may have shown that the store cannot vouch for the copy.
+            Ok(Found { lease: Err(error), .. }) if remote.is_in_outage(key.flight.key()) => {
+                self.take_error(&key.flight, error)
+            }
+            // Those who joined after the store was asked may have done so after that removal.
+            Ok(found) if is_outdated => self.take_reply(key, found, trust.for_no_time()),
+            Ok(found) => self.take_reply(key, found, trust),
+            Err(error) => self.take_error(&key.flight, error),
+        }
     }
 
     fn take_reply(&self, key: &mut Wanted<K, V, E>, found: Found, trust: TrustFor) -> Next {

@@ -7,7 +7,7 @@ use larder_health::StoreState;
 use larder_store::{StoreError, StoreErrorKind};
 
 use super::check::{self, Checks};
-use super::fetch::{self, Polling};
+use super::fetch::{self};
 use super::news::News;
 use super::put::Puts;
 use super::remote::Remote;
@@ -21,7 +21,7 @@ use crate::runtime::timeout;
 
 pub(crate) struct Fleet<K, V, E> {
     remote: Arc<Remote<K, V, E>>,
-    polling: Polling,
+    wait_for_lease: Duration,
     puts: Puts,
     checks: Checks<K>,
     /// The longest that a read waits for the store.
@@ -39,14 +39,14 @@ impl<K, V, E> Fleet<K, V, E> {
 impl<K: Key, V: Value, E: LoadError> Fleet<K, V, E> {
     pub(super) fn new(
         remote: Remote<K, V, E>,
-        (polling, puts, longest_read): (Polling, Puts, Duration),
+        (wait_for_lease, puts, longest_read): (Duration, Puts, Duration),
         cache: &Arc<str>,
     ) -> Arc<Self> {
         let (remote, log) = (Arc::new(remote), Arc::new(StateLog::new(Arc::clone(cache))));
         remote.link.observe(News { remote: Arc::downgrade(&remote), log: Arc::clone(&log) });
         Arc::new(Self {
             remote,
-            polling,
+            wait_for_lease,
             puts,
             checks: Checks::new(),
             longest_read,
@@ -58,7 +58,7 @@ impl<K: Key, V: Value, E: LoadError> Fleet<K, V, E> {
     /// Lands each of the job's flights, from the store or by loading under a lease. Returns the
     /// reason if a refresh did not reach the store.
     pub(crate) async fn fetch(self: Arc<Self>, job: Job<K, V, E>) -> Option<StoreError> {
-        fetch::fetch((&self.remote, &self.puts, &self.polling), job).await
+        fetch::fetch((&self.remote, &self.puts, self.wait_for_lease), job).await
     }
 
     /// Whether a read may use a copy that is due for checking.

@@ -1,5 +1,6 @@
 //! Loading what the store lacks, and giving it the values.
 
+use std::cell::LazyCell;
 use std::convert::Infallible;
 use std::mem;
 use std::pin::pin;
@@ -8,8 +9,9 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use larder_clock::Tick;
-use larder_link::{HeldLease, Invalidation};
+use larder_link::{HeldLease, Invalidation, Link, Turn};
 use larder_store::{PutOutcome, Record, StoreError, StoreErrorKind, Version};
+use tokio::time::Instant;
 
 use super::remote::Remote;
 use crate::bounds::{Key, LoadError, Value};
@@ -17,11 +19,12 @@ use crate::entries::copies::{Listening, LocalCopy, Period};
 use crate::error::Error;
 use crate::flights::{Flight, Kind};
 use crate::loads::{Job, Labels};
+use crate::nesting::Epoch;
 use crate::runtime::{race, sleep};
 use crate::table::Landing;
 
 /// From this many refusals in a row that no broadcast explains, the store is taken to be losing its
-/// leases. Without broadcasts, every write that beats a load looks like one.
+/// leases. Without broadcasts, every write that beats a load looks like one, so it is put to the test.
 const REFUSALS_IF_HEARD: u32 = 2;
 const REFUSALS_IF_UNHEARD: u32 = 10;
 
@@ -36,6 +39,8 @@ pub(super) struct ToLoad<K: Key, V, E> {
     pub(super) right: Right,
     /// That of the subscription before the store was asked.
     pub(super) period: Period,
+    /// For other processes' loads.
+    pub(super) waited: Duration,
 }
 
 /// By what right a key is loaded.
@@ -47,6 +52,8 @@ pub(super) enum Right {
         tags: Vec<String>,
         good_until: Tick,
     },
+    /// Since this tick, beside the holder of the lease, whose loads keep leaving nothing to share.
+    Alone(Tick),
     /// The store could not be asked, or would not give a lease.
     None(StoreError),
 }
@@ -57,18 +64,21 @@ enum Put {
     Accepted { copy: LocalCopy, good_until: Tick, error: Option<StoreError> },
     /// A write came first, or the store lost the lease.
     Refused(PutOutcome),
+    /// It was not offered. It is good for those who had joined by this tick.
+    Withheld(Tick),
     /// The store may still have the old value.
     Failed(StoreError),
 }
 
 pub(super) struct Puts {
     lease_ttl: Duration,
+    poll_every: Duration,
     refusals_in_a_row: AtomicU32,
 }
 
 impl Puts {
-    pub(super) fn new(lease_ttl: Duration) -> Self {
-        Self { lease_ttl, refusals_in_a_row: AtomicU32::new(0) }
+    pub(super) fn new(lease_ttl: Duration, poll_every: Duration) -> Self {
+        Self { lease_ttl, poll_every, refusals_in_a_row: AtomicU32::new(0) }
     }
 
     /// Loads the keys in one call, and lands them. Returns the reason if a refresh did not reach the
@@ -80,6 +90,11 @@ impl Puts {
         mut keys: Vec<ToLoad<K, V, E>>,
     ) -> Option<StoreError> {
         let flights: Vec<_> = keys.iter().map(|key| key.flight.clone()).collect();
+        let epoch = LazyCell::new(Epoch::begin);
+        for key in keys.iter().filter(|key| matches!(key.right, Right::Lease(_))) {
+            key.flight.state().store.set_leased(*epoch);
+        }
+        let began = Instant::now();
         let renewing = self.keep_renewing(remote, &mut keys);
         let Ok(mut returned) = race(pin!(job.load(&flights)), Box::pin(renewing)).await;
         let finish = |key: ToLoad<K, V, E>| {
@@ -87,8 +102,15 @@ impl Puts {
             let has_begun = returned.has_begun;
             async move {
                 match loaded {
-                    Ok((landing, labels)) => self.land(remote, key, landing, &labels).await,
-                    Err(error) => fail(remote, key, error, has_begun).await,
+                    Ok((landing, labels)) => {
+                        self.land(remote, key, (landing, &labels), began).await
+                    }
+                    Err(error) => {
+                        let turn =
+                            Turn { waited: key.waited, took: began.elapsed(), has_failed: true };
+                        key.name.as_ref().inspect(|name| _ = remote.turns.add(name, turn));
+                        fail(remote, key, error, has_begun).await
+                    }
                 }
             }
         };
@@ -129,14 +151,34 @@ impl Puts {
         &self,
         remote: &Remote<K, V, E>,
         key: ToLoad<K, V, E>,
-        mut landing: Landing<K, V>,
-        labels: &Labels,
+        (mut landing, labels): (Landing<K, V>, &Labels),
+        began: Instant,
     ) -> Option<StoreError> {
-        let ToLoad { flight, name, listening, found, right, period } = key;
+        let ToLoad { flight, name, listening, found, right, period, waited } = key;
         let (is_refresh, born) = (flight.state().kind == Kind::Refresh, landing.terms.life.born);
+        let had_lease = matches!(right, Right::Lease(_));
         let put = put(remote, (&flight, &listening), right, &landing, labels).await;
         let if_heard = remote.subscription.trust_if_heard_since(period, remote.now());
+        let deadlines = remote.table.entries().lifetimes().deadlines(landing.terms.life);
+        let is_fruitless = match put {
+            // The others may not look in time to find it fresh.
+            Put::Accepted { copy, .. } => {
+                had_lease
+                    && (copy.version().is_none() || deadlines.due <= born.plus(self.poll_every))
+            }
+            Put::Refused(_) | Put::Withheld(_) => true,
+            Put::Failed(_) => false,
+        };
+        let turn = Turn { waited, took: began.elapsed(), has_failed: false };
+        let note = name.as_ref().filter(|_| !is_refresh).and_then(|name| {
+            if !is_fruitless {
+                remote.turns.forget(name);
+                return None;
+            }
+            Some((name.clone(), remote.turns.add(name, turn).filter(|_| had_lease)?))
+        });
         let (copy, good_until, error) = match put {
+            Put::Withheld(began) => (None, just_after(began), None),
             Put::Accepted { copy, good_until, error } => {
                 self.refusals_in_a_row.store(0, Relaxed);
                 (Some(copy), good_until, error)
@@ -150,8 +192,10 @@ impl Puts {
             }
             Put::Refused(outcome) => {
                 let is_explained = !remote.table.is_current(&flight) || flight.state().is_beaten();
-                let error =
-                    (!is_explained).then(|| self.refusal(outcome, if_heard.is_some())).flatten();
+                let error = match is_explained {
+                    true => None,
+                    false => self.refusal(&remote.link, outcome, if_heard.is_some()).await,
+                };
                 let trust = if_heard.filter(|_| error.is_some()).map(|trust| trust.from(born));
                 let error = error.inspect(|_| remote.count_error());
                 (trust.map(|trust| listening.copy(None, trust)), Tick::PAST, error)
@@ -175,24 +219,35 @@ impl Puts {
             remote.table.invalidate(flight.key());
         }
         // With no time to live, the limit is the load's last tick, whose reads still share it.
-        let limit = remote.table.entries().lifetimes().deadlines(landing.terms.life).limit;
-        landing.good_until = good_until.min(limit.max(just_after(born)));
+        landing.good_until = good_until.min(deadlines.limit.max(just_after(born)));
         landing.is_to_be_kept &= copy.is_some();
         landing.terms.copy = copy.map(|copy| remote.tagged(copy, &labels.tags));
         let (unshared, to_report) = if is_refresh { (error, None) } else { (None, error) };
         to_report.into_iter().for_each(|error| remote.report(flight.key(), error));
         remote.table.land(&flight, &mut landing);
+        if let Some((name, life)) = note {
+            remote.link.leave_note(&name, life).await;
+        }
         unshared
     }
 
     /// What to report of a refusal that no write is known to have caused.
-    fn refusal(&self, outcome: PutOutcome, is_heard: bool) -> Option<StoreError> {
+    async fn refusal(
+        &self,
+        link: &Link,
+        outcome: PutOutcome,
+        is_heard: bool,
+    ) -> Option<StoreError> {
         let enough = if is_heard { REFUSALS_IF_HEARD } else { REFUSALS_IF_UNHEARD };
         let cause = if outcome == PutOutcome::TagInvalidated {
             return None;
         } else if outcome == PutOutcome::TagsUnknown {
             "too many tags were invalidated during the load to tell whether its own were among them"
         } else if self.refusals_in_a_row.fetch_add(1, Relaxed).saturating_add(1) >= enough {
+            if !is_heard && !link.loses_leases().await {
+                self.refusals_in_a_row.store(0, Relaxed);
+                return None;
+            }
             "loaded values keep being refused; it may be full and evicting leases, which more \
              memory, or on Redis the eviction policy `volatile-lru`, would stop"
         } else {
@@ -211,6 +266,7 @@ async fn put<K: Key, V: Value, E: LoadError>(
 ) -> Put {
     let mut lease = match right {
         Right::Lease(lease) => lease,
+        Right::Alone(began) => return Put::Withheld(began),
         Right::None(error) => return Put::Failed(error),
         // The marker's version says nothing of a tag that it does not have.
         Right::Marker { copy, tags, good_until } => {
@@ -261,7 +317,7 @@ async fn fail<K: Key, V: Value, E: LoadError>(
             let trust = subscription.trust_for(now);
             (trust, lease.release().await.err().inspect(|_| remote.count_error()))
         }
-        Right::Marker { .. } => (subscription.trust_for(now), None),
+        Right::Marker { .. } | Right::Alone(_) => (subscription.trust_for(now), None),
         Right::None(error) => (subscription.trust_for(now).unheard(), Some(error)),
     };
     store_error.into_iter().for_each(|error| remote.report(flight.key(), error));

@@ -6,7 +6,7 @@ use std::time::Duration;
 use larder_clock::Tick;
 use larder_codec::{Format, StoredLife};
 use larder_health::Servers;
-use larder_link::Link;
+use larder_link::{Link, Turns};
 use larder_store::{Entry, Part, PutOutcome, Record, StoreError, StoreErrorKind, Version};
 
 use super::subscription::{Subscription, TrustFor};
@@ -15,11 +15,13 @@ use crate::entries::copies::{Copies, Listening, LocalCopy, NameHash, Place, Trus
 use crate::entries::{Life, Standing, Terms, Watch};
 use crate::error::Error;
 use crate::loads::Labels;
+use crate::nesting::Epoch;
 use crate::observe::{Count, Counters};
 use crate::table::Table;
 
 pub(super) struct Remote<K, V, E> {
     pub(super) link: Link,
+    pub(super) turns: Turns,
     pub(super) subscription: Subscription<K>,
     pub(super) copies: Arc<Copies<K>>,
     pub(super) table: Arc<Table<K, V, E>>,
@@ -87,11 +89,10 @@ impl<K: Key, V: Value, E: LoadError> Remote<K, V, E> {
     /// For a value that is new now and stays in this process.
     pub(super) fn local_copy(&self, key: Option<&K>) -> LocalCopy {
         let (name, now) = (key.and_then(|key| self.format.key(key).ok()), self.now());
-        LocalCopy::new(
-            self.place_of(name.as_deref()),
-            None,
-            self.subscription.trust_for(now).from(now),
-        )
+        let trust = self.subscription.trust_for(now).from(now);
+        // What a caller has put here on purpose is not the store's to vouch for.
+        let as_of = if key.is_some() { Epoch::NEVER } else { trust.as_of };
+        LocalCopy::new(self.place_of(name.as_deref()), None, Trust { as_of, ..trust })
     }
 
     /// Removes a copy that was due for checking when the store was asked, and that is not the

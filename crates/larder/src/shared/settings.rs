@@ -4,11 +4,10 @@ use std::time::Duration;
 
 use larder_clock::Timeline;
 use larder_codec::{Format, Serde};
-use larder_link::{Link, LinkSettings};
+use larder_link::{Link, LinkSettings, Turns};
 use larder_store::Store;
 
 use super::codec::{Codec, MessagePack};
-use super::fetch::Polling;
 use super::fleet::Fleet;
 use super::put::Puts;
 use super::remote::Remote;
@@ -209,9 +208,16 @@ impl<K: Key, V: Value> FleetSettings<K, V> {
         let subscription =
             Subscription::new(copies.clone(), link.has_broadcasts(), options.local_ttl);
         let (table, counters) = (Arc::clone(table), counters.clone());
-        let remote = Remote { link, subscription, copies, table, format, counters };
-        let polling =
-            Polling { wait_for_lease: options.wait_for_lease.unwrap_or(load_timeout), poll_every };
-        Fleet::new(remote, (polling, Puts::new(lease_ttl), longest_read), cache)
+        let remote = Remote {
+            link,
+            turns: Turns::new(poll_every),
+            subscription,
+            copies,
+            table,
+            format,
+            counters,
+        };
+        let wait_for_lease = options.wait_for_lease.unwrap_or(load_timeout);
+        Fleet::new(remote, (wait_for_lease, Puts::new(lease_ttl, poll_every), longest_read), cache)
     }
 }

@@ -7,6 +7,7 @@ use larder_clock::Tick;
 use tokio::sync::SetOnce;
 
 use crate::entries::copies::{Copies, Period, Trust};
+use crate::nesting::Epoch;
 use crate::runtime::timeout;
 
 /// How long a copy is trusted when no broadcast would reach it.
@@ -18,16 +19,21 @@ const UNHEARD_TTL: Duration = Duration::from_secs(1);
 pub(super) struct TrustFor {
     duration: Duration,
     period: Period,
+    as_of: Epoch,
 }
 
 impl TrustFor {
     /// What is left of it if a broadcast may have been missed.
     pub(super) fn unheard(self) -> Self {
-        Self { duration: self.duration.min(UNHEARD_TTL), period: self.period.unheard() }
+        Self { duration: self.duration.min(UNHEARD_TTL), period: self.period.unheard(), ..self }
+    }
+
+    pub(super) fn for_no_time(self) -> Self {
+        Self { duration: Duration::ZERO, ..self }
     }
 
     pub(super) fn from(self, asked: Tick) -> Trust {
-        Trust { until: asked.plus(self.duration), period: self.period }
+        Trust { until: asked.plus(self.duration), period: self.period, as_of: self.as_of }
     }
 }
 
@@ -59,11 +65,11 @@ impl<K> Subscription<K> {
     }
 
     pub(super) fn trust_for(&self, now: Tick) -> TrustFor {
-        let period = self.copies.period();
+        let (period, as_of) = (self.copies.period(), Epoch::now());
         if !self.has_broadcasts {
-            return TrustFor { duration: self.local_ttl.unwrap_or(UNHEARD_TTL), period };
+            return TrustFor { duration: self.local_ttl.unwrap_or(UNHEARD_TTL), period, as_of };
         }
-        let trust = TrustFor { duration: self.local_ttl.unwrap_or(Duration::MAX), period };
+        let trust = TrustFor { duration: self.local_ttl.unwrap_or(Duration::MAX), period, as_of };
         if !self.has_tried.initialized() {
             // The first subscription follows no gap.
             TrustFor { period: period.next(), ..trust }.unheard()
@@ -78,7 +84,8 @@ impl<K> Subscription<K> {
     /// unless every write since `period` began has been heard.
     pub(super) fn trust_if_heard_since(&self, period: Period, now: Tick) -> Option<TrustFor> {
         let is_unbroken = self.copies.is_hearing(now) && self.copies.period() == period;
-        is_unbroken.then(|| TrustFor { duration: self.local_ttl.unwrap_or(Duration::MAX), period })
+        let duration = self.local_ttl.unwrap_or(Duration::MAX);
+        is_unbroken.then(|| TrustFor { duration, period, as_of: Epoch::now() })
     }
 
     /// Until when a read can begin and still take the answer of a call that was `sent` then.

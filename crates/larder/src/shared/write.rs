@@ -84,7 +84,8 @@ pub(super) fn begin<K: Key, V: Value, E: LoadError>(
 impl<K: Key, V: Value, E: LoadError> Write<K, V, E> {
     async fn run(mut self, action: Action<V>) -> Result<(), StoreError> {
         if !matches!(action, Action::Discard(_))
-            && let Some(result) = self.in_store.ready_or_overtaken().await
+            && let Some(result) =
+                self.in_store.ready_or_overtaken(matches!(action, Action::Insert(..))).await
         {
             // The later write has made its change here too.
             self.to_remove = None;

@@ -13,6 +13,14 @@ use crate::flights::{Flight, Kind, Outcome};
 use crate::reading::Source;
 
 impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
+    /// Overtakes a flight that was spared that while it waited, and has an answer from before the write.
+    pub(crate) fn overtake_late(&self, flight: &Flight<K, V, E>) {
+        let mut gate = self.flights.gate_of(flight);
+        if gate.is_current(flight) {
+            gate.forget();
+        }
+    }
+
     /// Keeps the store's value while the flight goes on to replace it, and tells its waiters.
     pub(crate) fn copy_in(
         &self,

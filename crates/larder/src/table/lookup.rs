@@ -67,7 +67,7 @@ pub(crate) enum Checked {
 
 impl Checked {
     pub(crate) fn trusts(self, standing: &Standing) -> bool {
-        standing.is_trusted || self == Self::Good
+        (standing.is_trusted && !standing.predates_lease) || self == Self::Good
     }
 }
 

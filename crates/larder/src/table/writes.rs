@@ -84,7 +84,9 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
     {
         let was_refreshing = gate.current().is_some_and(|it| it.state().kind == Kind::Refresh);
         // The flight runs on for its waiters, but `land` will find that it is not current.
-        gate.forget();
+        if !gate.current().is_some_and(|it| it.state().store.survives_removal()) {
+            gate.forget();
+        }
         let entry = self.entries.take_if(key, |stored| was_refreshing || test(stored));
         self.writes.record(Lane::Key, key);
         self.changes.record(key);

@@ -1,6 +1,11 @@
 //! Hot keys and many writes, on a store that is well.
 
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
 use futures_util::future::join_all;
+use larder::store::MemoryStore;
+use larder::{Builder, Shared};
 use tokio::time::Instant;
 
 use crate::faulty::*;
@@ -38,4 +43,176 @@ async fn of_the_writes_that_wait_together_the_last_wins_and_all_share_its_fate()
     let failing = async { to_a.faults().is_down = true };
     let writes = tokio::join!(biased; a.insert(1, 4), failing, a.insert(1, 5), a.invalidate(&1));
     assert!(matches!(writes, (_, (), Err(_), Err(_))) && a.peek(&1).is_none());
+}
+
+/// Processes that are 2 ms from one store, and whose loads take 200 ms.
+fn fleet_of(
+    processes: usize,
+    broadcasts: bool,
+    builder: fn() -> Builder<u32, u32, String>,
+    then: fn(u32, u32, &Load),
+) -> (Origin, Vec<Cache>, Log<String>) {
+    let (store, origin, (errors, log)) = (MemoryStore::new(), Origin::taking(200), Log::new());
+    let member = |_| {
+        let (faulty, log) = (Faulty::new(&store), log.clone());
+        *faulty.faults() =
+            Faults { delay: (1, 1), has_no_broadcasts: !broadcasts, ..Faults::default() };
+        let builder = builder().shared(Shared::new("rows", faulty).local_ttl(ms(0)));
+        origin.behind_then(builder.on_background_error(move |_, it| log(it.to_string())), then)
+    };
+    let fleet = (0..processes).map(member).collect();
+    (origin, fleet, errors)
+}
+
+/// Has each process read the key every 50 ms for 4 s, and calls `step` as often. Each read must see
+/// the number of steps before it, unless it fails. Gives the longest read, and the most flights.
+async fn read_steadily(
+    fleet: &[Cache],
+    mut step: impl AsyncFnMut(u32) -> u32,
+) -> (Duration, usize) {
+    let (slowest, mut reads, mut flights) = (Arc::new(Mutex::new(ms(0))), Vec::new(), 0);
+    for round in 1..=80 {
+        let least = step(round).await;
+        pass(1).await;
+        for cache in fleet {
+            flights = flights.max(cache.loads_in_flight());
+            let (cache, slowest, start) = (cache.clone(), Arc::clone(&slowest), Instant::now());
+            reads.push(tokio::spawn(async move {
+                match cache.get(&1).await {
+                    Ok(row) => assert!(row >= least, "{row} after {least}"),
+                    Err(error) => assert!(matches!(error, larder::Error::Load(_)), "{error}"),
+                }
+                let mut slowest = slowest.lock().unwrap();
+                *slowest = start.elapsed().max(*slowest);
+            }));
+        }
+        pass(47).await;
+    }
+    join_all(reads).await.into_iter().for_each(Result::unwrap);
+    (*slowest.lock().unwrap(), flights)
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_key_that_is_written_more_often_than_it_loads_keeps_no_reader_waiting() {
+    for (processes, is_tag) in [(2, false), (2, true), (25, false), (25, true)] {
+        let (origin, fleet, errors) =
+            fleet_of(processes, true, Cache::pull_through, |_, _, load| load.tag("t"));
+        let (slowest, flights) = read_steadily(&fleet, async |round| {
+            origin.set(1, round);
+            let writer = &fleet[0];
+            if is_tag {
+                writer.invalidate_tag("t").await
+            } else {
+                writer.invalidate(&1).await.map(drop)
+            }
+            .unwrap();
+            round
+        })
+        .await;
+        println!("{processes} processes, tag {is_tag}: {slowest:?}, {flights} flights");
+        assert!(
+            slowest <= ms(1_000) && flights <= 6,
+            "{processes} {is_tag}: {slowest:?} {flights}"
+        );
+        assert_eq!(errors.take().first(), None);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn nor_does_it_where_writes_are_not_heard() {
+    for (processes, is_tag) in [(2, false), (2, true), (25, false), (25, true)] {
+        let (_, fleet, errors) =
+            fleet_of(processes, false, Cache::pull_through, |_, _, load| load.tag("t"));
+        let (slowest, _) = read_steadily(&fleet[1..], async |_| {
+            let writer = &fleet[0];
+            if is_tag {
+                writer.invalidate_tag("t").await
+            } else {
+                writer.invalidate(&1).await.map(drop)
+            }
+            .unwrap();
+            0
+        })
+        .await;
+        println!("{processes} processes, tag {is_tag}, unheard: {slowest:?}");
+        assert!(slowest <= ms(1_000), "{processes} {is_tag}: {slowest:?}");
+        assert_eq!(errors.take().first(), None);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn nor_does_a_value_that_is_not_kept() {
+    let with_no_ttl = fleet_of(8, true, || Cache::pull_through().ttl(ms(0)), |_, _, _| {});
+    let not_stored = fleet_of(8, true, Cache::pull_through, |_, _, load| load.do_not_store());
+    for (_, fleet, _) in [with_no_ttl, not_stored] {
+        let (slowest, _) = read_steadily(&fleet, async |_| 0).await;
+        assert!(slowest <= ms(1_000), "{slowest:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_burst_of_writes_costs_a_load_each_and_does_not_send_the_fleet_to_the_origin() {
+    let (origin, fleet, _) = fleet_of(20, true, Cache::pull_through, |_, _, _| {});
+    read_steadily(&fleet, async |round| {
+        if round % 40 < 3 {
+            fleet[0].invalidate(&1).await.unwrap();
+        }
+        0
+    })
+    .await;
+    assert!(origin.loads() <= 7, "{}", origin.loads());
+}
+
+#[tokio::test(start_paused = true)]
+async fn processes_whose_loads_fail_take_turns() {
+    let (origin, fleet, _) = fleet_of(4, true, Cache::pull_through, |_, _, _| {});
+    origin.set_down(true);
+    let (slowest, _) = read_steadily(&fleet, async |_| 0).await;
+    println!("failing: {slowest:?}");
+    assert!(slowest <= ms(2_000) && origin.loads() <= 26, "{slowest:?} {}", origin.loads());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_value_for_the_fleet_is_not_made_from_an_outdated_copy() {
+    // The user is another key of the pages' own cache, or of another.
+    for (broadcasts, is_own) in [(false, true), (false, false), (true, true), (true, false)] {
+        let (store, origin) = (MemoryStore::new(), Origin::default());
+        let member = || {
+            let faulty = Faulty::new(&store);
+            *faulty.faults() = Faults {
+                has_no_broadcasts: !broadcasts,
+                loses_broadcasts: true,
+                ..Faults::default()
+            };
+            let cache = |name| Cache::pull_through().shared(Shared::new(name, faulty.clone()));
+            let (users, origin) =
+                (origin.behind_then(cache("users"), |_, _, it| it.tag("t")), origin.clone());
+            let others = users.clone();
+            let loader = move |key: u32, load: Load| {
+                load.tag("t");
+                let (users, origin) =
+                    (if is_own { load.cache().clone() } else { others.clone() }, origin.clone());
+                async move {
+                    if key == 1 {
+                        origin.load(1).await
+                    } else {
+                        Ok(get(&users, 1).await.max(get(&users, 1).await))
+                    }
+                }
+            };
+            (cache("pages").build_with_context(loader).unwrap(), users, faulty)
+        };
+        let ((a, users, _), (b, _, to_b)) = (member(), member());
+        get(&b, 2).await;
+        pass(1).await;
+        to_b.take_calls();
+        get(&b, 3).await;
+        assert_eq!(to_b.take_calls(), ["get", "get", "put"], "it costs one read, for two uses");
+
+        origin.set(1, 1);
+        users.invalidate_tag("t").await.unwrap();
+        a.invalidate_tag("t").await.unwrap();
+        pass(100).await;
+        assert_eq!([get(&b, 4).await, get(&a, 4).await], [1, 1], "{broadcasts} {is_own}");
+    }
 }

@@ -7,6 +7,7 @@ mod bursts;
 mod busy;
 mod failovers;
 mod fleet;
+mod loaded;
 mod operations;
 mod outages;
 mod partial_failures;
