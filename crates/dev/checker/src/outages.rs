@@ -56,14 +56,25 @@ pub(crate) fn of_key(run: &Run, key: Key) -> impl Iterator<Item = Outage> {
     })
 }
 
-/// Whether nothing is left, at any time in `span`, of any fault: no lease that nobody holds, no
-/// write that is owed and no subscription that is down. A worker that drains leaves none of them.
-pub(crate) fn is_calm(run: &Run, span: &Range<Time>) -> bool {
+/// When a fault may have left something behind: a lease that nobody holds, a write that is owed or a
+/// subscription that is down. A worker that drains leaves none of them.
+pub(crate) fn aftermaths(
+    run: &Run,
+    outages: impl Iterator<Item = Outage>,
+) -> impl Iterator<Item = Range<Time>> {
     let left = run.terms.store.as_ref().map_or(Duration::ZERO, |it| it.lease_ttl.max(BROADCAST));
-    all(run).all(|outage| match outage.fault {
-        Fault::DrainWorker(_) => true,
-        _ => !overlap(&(outage.span.start..outage.span.end + left), span),
-    })
+    let outages = outages.filter(|outage| !matches!(outage.fault, Fault::DrainWorker(_)));
+    outages.map(move |outage| outage.span.start..outage.span.end + left)
+}
+
+/// Whether nothing is left of any fault, at any time in `span`.
+pub(crate) fn is_calm(run: &Run, span: &Range<Time>) -> bool {
+    !aftermaths(run, all(run)).any(|it| overlap(&it, span))
+}
+
+/// As [`is_calm`], for the faults of one process and of the servers.
+pub(crate) fn is_calm_in(run: &Run, history: &History, span: &Range<Time>) -> bool {
+    !aftermaths(run, all(run).filter(|it| it.affects(history))).any(|it| overlap(&it, span))
 }
 
 /// A write that failed or was given up is tried until the faults in its way have ended.

@@ -32,6 +32,8 @@ pub struct Terms {
     pub error_ttl: Duration,
     /// The setting.
     pub max_concurrent_loads: Option<usize>,
+    /// The setting.
+    pub expire_after_idle: Option<Duration>,
     /// The setting, or zero.
     pub batch_window: Duration,
 }

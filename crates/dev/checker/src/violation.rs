@@ -2,7 +2,7 @@
 
 use crate::history::Time;
 use crate::index::{CallBy, LoadBy};
-use crate::operation::Key;
+use crate::operation::{Key, Operation};
 
 /// Each is described in the README, under its [name](Self::name).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -52,7 +52,10 @@ impl Rule {
     }
 
     pub(crate) fn broken_by(self, call: CallBy<'_>, how: &str) -> Violation {
-        let key = call.1.operation.reads().first().copied();
+        let key = match call.1.operation {
+            Operation::Invalidate(key) | Operation::Insert(key) => Some(key),
+            ref operation => operation.reads().first().copied(),
+        };
         self.broken(key.map(|key| (key, call.1.ended)), format!("{}\n    {how}", describe(call)))
     }
 

@@ -7,6 +7,7 @@ use std::sync::Mutex;
 
 use larder_checker::{Run, Violation, timeline, violations};
 
+use crate::dice::Dice;
 use crate::service::Service;
 use crate::simulation::{seeded, simulate};
 
@@ -51,7 +52,8 @@ fn judge(seed: u64) -> Option<Failure> {
                 .fold(service.to_string(), |text, it| text + &explain(&run, it)),
         })
     });
-    outcome.unwrap_or_else(|explanation| Some(Failure { rules: vec!["panicked"], explanation }))
+    let service = || Service::draw(&mut Dice::new(seed)).to_string();
+    outcome.unwrap_or_else(|| Some(Failure { rules: vec!["panicked"], explanation: service() }))
 }
 
 /// The first of one rule's violations.
@@ -89,12 +91,11 @@ mod tests {
     }
 
     #[test]
-    fn the_fixed_seeds_break_no_rule_but_the_known_ones() {
-        let known: Vec<_> = include_str!("../known-failures.txt").lines().collect();
-        let is_new = |failure: &Failure| failure.rules.iter().any(|rule| !known.contains(rule));
-        let mut failures = search(1..301, 2, |_, _| {});
-        failures.retain(|_, failure| is_new(failure));
-        let failures = failures.iter().map(|(seed, it)| format!("seed {seed}\n{}", it.explanation));
-        assert_eq!(String::from_iter(failures), "");
+    fn the_fixed_seeds_fail_only_as_listed() {
+        let known = include_str!("../known-failures.txt").lines().filter(|it| !it.starts_with('#'));
+        let failures = search(1..301, 2, |seed, it| println!("seed {seed}\n{}", it.explanation));
+        let failures =
+            failures.iter().map(|(seed, it)| format!("seed {seed}: {}", it.rules.join(", ")));
+        assert_eq!(Vec::from_iter(failures), Vec::from_iter(known));
     }
 }

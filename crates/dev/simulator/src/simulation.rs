@@ -20,16 +20,13 @@ const BYTES_OF_AN_ENTRY: usize = 1_000;
 /// And a flight, with its task and its callers.
 const BYTES_OF_A_FLIGHT: usize = 10_000;
 
-/// Runs `code` on a new thread, where `seed` decides all that larder draws. A panic is an error.
-pub(crate) fn seeded<T: Send>(
-    seed: u64,
-    code: impl FnOnce(&mut Dice) -> T + Send,
-) -> Result<T, String> {
+/// Runs `code` on a new thread, where `seed` decides all that larder draws. `None` if it panics.
+pub(crate) fn seeded<T: Send>(seed: u64, code: impl FnOnce(&mut Dice) -> T + Send) -> Option<T> {
     let run = move || {
         take_over_larder(seed, Process::adopt);
         code(&mut Dice::new(seed))
     };
-    std::thread::scope(|scope| scope.spawn(run).join()).map_err(|_| "the run panicked".to_owned())
+    std::thread::scope(|scope| scope.spawn(run).join()).ok()
 }
 
 #[cfg(larder_simulation)]
@@ -96,7 +93,7 @@ fn levels(service: &Service, samples: &[[usize; 5]]) -> Vec<Level> {
     let slacks = [
         ("flights", 20 + 2 * service.processes + queued),
         ("calls that wait", 200 + queued),
-        ("stored items other than slots", 10 + 2 * service.data.tags),
+        ("stored items with no value", 30 + 2 * service.data.tags + queued),
         ("bytes of the largest such item", 2_000),
         (
             "bytes of heap, entries aside",

@@ -41,6 +41,7 @@ pub(crate) fn terms(server: ServerKind, placement: Placement) -> Terms {
         longest_call: LONGEST_CALL,
         error_ttl: Duration::ZERO,
         max_concurrent_loads: None,
+        expire_after_idle: None,
         batch_window: Duration::ZERO,
     }
 }

@@ -6,7 +6,7 @@ use std::ops::Range;
 use crate::fault::Fault;
 use crate::history::{Call, Ending, Outcome, ProcessId, Run, Time};
 use crate::index::{CallBy, Index, LoadBy};
-use crate::outages::{self, is_calm};
+use crate::outages::{self, is_calm, is_calm_in};
 use crate::terms::Machine;
 use crate::violation::{Rule, Violation, describe_load};
 
@@ -51,7 +51,8 @@ fn has_a_cause(index: &Index<'_>, (process, call): CallBy<'_>, outcome: &Outcome
         Outcome::Done(_) | Outcome::GaveUp | Outcome::TimedOut => true,
         Outcome::OriginFailed => is_real || follows_a_failed_load(index, (process, call)),
         Outcome::StoreFailed => {
-            !call.operation.reads_through() && (is_real || !is_calm(run, &call.span()))
+            !call.operation.reads_through()
+                && (is_real || !is_calm_in(run, &run.histories[process], &call.span()))
         }
         Outcome::Abandoned => is_draining(run, process, &call.span()),
         Outcome::Failed(_) => false,

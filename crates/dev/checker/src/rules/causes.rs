@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use crate::fault::Fault;
 use crate::history::{Load, Outcome, Run, Time, overlap};
-use crate::index::{CallBy, Index};
+use crate::index::{CallBy, Index, LoadBy};
 use crate::operation::{Key, Operation};
 use crate::outages::{self, BROADCAST, FAILOVER, tried_until};
 
@@ -39,7 +39,20 @@ impl<'a> Causes<'a> {
     pub(super) fn new(index: &'a Index<'a>, key: Key, others: &[Range<Time>]) -> Self {
         let run = index.run;
         let updates = index.reads_of(key).iter();
-        let updates = updates.filter(|(_, it)| matches!(it.operation, Operation::UpdateLocal(_)));
+        // It leaves a store as it is, so there it matters only to a load that it beats, or in an outage.
+        let matters = |(by, update): CallBy<'_>| {
+            let is_beaten = |&(process, load): &LoadBy<'_>| {
+                process == by
+                    && (load.began.saturating_sub(run.terms.lead())
+                        ..load.ended + run.terms.store_timeout())
+                        .contains(&update.began)
+            };
+            run.terms.store.is_none()
+                || !run.faults.is_empty()
+                || index.loads_of(key).iter().any(is_beaten)
+        };
+        let updates = updates
+            .filter(|&&it| matches!(it.1.operation, Operation::UpdateLocal(_)) && matters(it));
         let writes = index.writes_of(key).into_iter().flatten().chain(updates).map(|&write| {
             let has_failed = write.1.outcome == Some(Outcome::StoreFailed);
             let span = write.1.began..tried_until(run, write);

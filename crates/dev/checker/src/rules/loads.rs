@@ -1,6 +1,7 @@
 //! The origin is spared: while a value or a load should serve a key, another load needs a cause.
 
 use std::collections::HashMap;
+use std::mem;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -127,8 +128,10 @@ impl<'a> Judge<'a> {
                 Some((process, load));
         }
         let will_store = has_its_lease && load.has_succeeded();
-        let stored =
-            stored.filter(|(_, it)| load.began < it.ended || self.is_fresh(it.ended, load));
+        let stored = stored.filter(|(_, it)| {
+            let is_kept = || terms.store.is_some() || !self.may_have_idled(process, it.ended, load);
+            load.began < it.ended || self.is_fresh(it.ended, load) && is_kept()
+        });
         let stored = stored.filter(|(_, it)| !self.causes.explain(it.began, load, will_store));
         let failed = failed.filter(|&earlier| {
             load.began < self.blocks_until(earlier, process)
@@ -141,6 +144,21 @@ impl<'a> Judge<'a> {
     fn is_fresh(&self, made: Time, load: &Load) -> bool {
         let terms = &self.index.run.terms;
         (load.began + terms.store_timeout()).saturating_sub(made) < terms.of(self.key).fresh_for
+    }
+
+    /// Whether the process left the key unread for `expire_after_idle`, between `made` and the load.
+    fn may_have_idled(&self, process: ProcessId, made: Time, load: &Load) -> bool {
+        let Some(idle) = self.index.run.terms.expire_after_idle else { return false };
+        let reads = self
+            .index
+            .reads_of(self.key)
+            .iter()
+            .filter(|it| it.0 == process && it.1.operation.reads_through());
+        let uses = reads.map(|it| it.1.began).filter(|began| (made..load.began).contains(began));
+        let mut last = made;
+        uses.chain([load.began]).any(|used| {
+            used.saturating_sub(mem::replace(&mut last, used)) + Duration::from_millis(1) >= idle
+        })
     }
 
     /// A load that fails has its key until it ends, and in its own process for `error_ttl`. That is
@@ -181,6 +199,7 @@ impl<'a> Judge<'a> {
         let was_evicted = |&(by, at): &(_, Time)| by == process && (made..load.ended).contains(&at);
         self.is_fresh(made, load)
             && !self.causes.has_a_write(version, load)
+            && !self.may_have_idled(process, made, load)
             && !self.evictions.iter().any(was_evicted)
     }
 

@@ -4,8 +4,8 @@
 use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
-use crate::history::{Call, Ending, History, Outcome, Time};
-use crate::index::Index;
+use crate::history::{Call, Ending, History, Outcome, ProcessId, Time};
+use crate::index::{Index, LoadBy};
 use crate::operation::Key;
 use crate::violation::{Rule, Violation, describe_load};
 
@@ -14,28 +14,32 @@ const GOODPUT: f64 = 0.9;
 /// So many callers of one key are many beside one.
 const CROWD: usize = 10;
 
-/// Only a process that is alone is judged, since in a fleet a caller may wait for another's queue.
+/// A fault of the store or an origin that hangs would hide what the queue does.
 pub(super) fn check(index: &Index<'_>) -> Vec<Violation> {
     let (run, terms) = (index.run, &index.run.terms);
-    let (Some(turns), [history], []) =
-        (terms.max_concurrent_loads, &run.histories[..], &run.faults[..])
+    let hangs = |(_, it): LoadBy<'_>| {
+        !terms.of(it.keys[0]).is_derived && it.took() > terms.load_time + Duration::from_millis(1)
+    };
+    let Some(turns) =
+        terms.max_concurrent_loads.filter(|_| run.faults.is_empty() && !run.loads().any(hangs))
     else {
         return Vec::new();
     };
-    let of_origin = || history.loads.iter().filter(|load| !terms.of(load.keys[0]).is_derived);
-    let is_healthy =
-        of_origin().all(|it| it.ending != Ending::Error && it.took() <= terms.load_time);
-    let timed_out: Vec<_> =
-        history.calls.iter().filter(|it| it.outcome == Some(Outcome::TimedOut)).collect();
-    if !is_healthy || timed_out.is_empty() {
-        return Vec::new();
-    }
-    let queue = Queue { index, history, turns, timed_out };
-    [queue.wasted(), queue.starved(), queue.refused()].into_iter().flatten().collect()
+    let queues = run.histories.iter().enumerate().filter_map(|(process, history)| {
+        // A key that another process reads may have waited in that one's queue.
+        let is_its_own =
+            |&key: &Key| run.slots() == 1 || index.reads_of(key).iter().all(|it| it.0 == process);
+        let timed_out = history.calls.iter().filter(|it| it.outcome == Some(Outcome::TimedOut));
+        let timed_out: Vec<_> =
+            timed_out.filter(|it| it.operation.reads().iter().all(is_its_own)).collect();
+        (!timed_out.is_empty()).then_some(Queue { index, process, history, turns, timed_out })
+    });
+    queues.flat_map(|queue| [queue.wasted(), queue.starved(), queue.refused()]).flatten().collect()
 }
 
 struct Queue<'a> {
     index: &'a Index<'a>,
+    process: ProcessId,
     history: &'a History,
     turns: usize,
     timed_out: Vec<&'a Call>,
@@ -67,9 +71,13 @@ impl Queue<'_> {
         if length < 2 * terms.load_timeout || calls.iter().any(hides_its_use) {
             return None;
         }
-        let answers = calls.iter().filter(|call| !call.is_nested).flat_map(Call::rows);
+        let answers =
+            self.index.run.calls().filter(|it| !it.1.is_nested).flat_map(|it| it.1.rows());
         let served: HashSet<_> = answers.map(|row| row.basis).collect();
-        let useful = self.history.loads.iter().filter(|load| served.contains(&load.began));
+        let useful = self.history.loads.iter().filter(|load| {
+            let is_an_answer = load.ending == Ending::Error && !terms.of(load.keys[0]).is_derived;
+            is_an_answer || served.contains(&load.began)
+        });
         let useful =
             useful.map(|load| load.ended.min(span.end).saturating_sub(load.began.max(span.start)));
         let share = useful.sum::<Duration>().div_duration_f64(length) / self.turns as f64;
@@ -98,7 +106,7 @@ impl Queue<'_> {
                 let evidence = format!(
                     "{callers} callers of {key:?} timed out at {end:.3?}, behind one of {:?}: {}",
                     lone.keys[0],
-                    describe_load((0, lone))
+                    describe_load((self.process, lone))
                 );
                 Some(Rule::Starved.broken(Some((key, end)), evidence))
             },
@@ -122,6 +130,6 @@ impl Queue<'_> {
         }
         let how = format!("in order, no call would have taken over {longest:.3?}");
         (longest + terms.batching() < terms.load_timeout / 2)
-            .then(|| Rule::Refused.broken_by((0, self.timed_out[0]), &how))
+            .then(|| Rule::Refused.broken_by((self.process, self.timed_out[0]), &how))
     }
 }

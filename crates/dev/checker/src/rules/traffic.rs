@@ -90,9 +90,9 @@ impl Budget {
             // A stale value's refresh looks and waits with no caller to show it.
             let is_refreshed = terms.life > terms.fresh_for;
             let waited = user.waited + if is_refreshed { holding } else { Duration::ZERO };
-            let polls =
-                waited.div_duration_f64(store.poll_every.mul_f64(0.75).min(store.round_trip * 4));
-            let looks = user.reads.min(user.waits + changes + 1);
+            let polls = waited.div_duration_f64(store.poll_every.mul_f64(0.75));
+            // A wait ends with a look of its own, and a claim that loses a race needs another.
+            let looks = user.reads.min(user.waits + changes + 1) + 2 * user.waits.min(changes);
             self.operations += FOR_A_LOOK * (looks as f64 + polls);
             self.bytes +=
                 FETCHES * (terms.bytes * user.reads.min(changes + user.removals + 1)) as f64;

@@ -35,6 +35,11 @@ impl Run {
         )
     }
 
+    /// These histories leave out the loads that kept the turn busy, so their reads count as slow too.
+    fn broken_by_the_queue(&self) -> Vec<Rule> {
+        self.broken().into_iter().filter(|&rule| rule != Rule::SlowRead).collect()
+    }
+
     fn with_traffic(mut self, operations: u64, bytes: u64) -> Self {
         self.traffic = vec![Traffic::default(), Traffic { at: at(9_000), operations, bytes }];
         self
@@ -47,6 +52,15 @@ fn a_read_waits_for_three_loads_unless_the_store_is_in_trouble() {
     assert_eq!(read(simulated(), 165), []);
     assert_eq!(read(simulated(), 166), [Rule::SlowRead]);
     assert_eq!(read(simulated().fault(Fault::KillWorker(WRITER), 0..1), 900), []);
+}
+
+#[test]
+fn a_fault_excuses_a_wait_only_until_its_aftermath_ends_and_a_write_only_in_its_process() {
+    let killed = || simulated().fault(Fault::KillWorker(WRITER), 0..1);
+    let read = |ended| killed().call(READER, Operation::Get(KEY), 0..ended, GAVE_UP).broken();
+    assert_eq!(read(4_660), []);
+    assert_eq!(read(4_670), [Rule::SlowRead]);
+    assert_eq!(killed().call(READER, Operation::Clear, 0..100, DONE).broken(), [Rule::SlowWrite]);
 }
 
 #[test]
@@ -132,7 +146,7 @@ fn under_overload_nine_tenths_of_the_origins_time_serve_callers() {
     let overloaded = |served_of_ten: u64| {
         let run = (0..800).fold(limited(), |run, it| run.timed_out(2_000 + it, u64::from(it) * 4));
         let times = (0..400).filter(|it| it % 10 < served_of_ten);
-        times.fold(run, |run, it| run.served(3_000 + it as u32, it * 10)).broken()
+        times.fold(run, |run, it| run.served(3_000 + it as u32, it * 10)).broken_by_the_queue()
     };
     assert_eq!(overloaded(10), []);
     assert_eq!(overloaded(8), [Rule::Wasted]);
@@ -142,7 +156,7 @@ fn under_overload_nine_tenths_of_the_origins_time_serve_callers() {
 fn a_crowd_does_not_time_out_behind_one_caller() {
     let waiting = |callers| {
         let busy = (0..100).fold(limited().served(9, 900), |run, it| run.timed_out(2_000 + it, 0));
-        (0..callers).fold(busy, |run, _| run.timed_out(2, 0)).broken()
+        (0..callers).fold(busy, |run, _| run.timed_out(2, 0)).broken_by_the_queue()
     };
     assert_eq!(waiting(1), []);
     assert_eq!(waiting(10), [Rule::Starved]);
@@ -151,7 +165,9 @@ fn a_crowd_does_not_time_out_behind_one_caller() {
 #[test]
 fn a_burst_that_fits_in_half_the_timeout_is_served() {
     let burst = |keys| {
-        (0..keys).fold(limited().served(9, 0), |run, it| run.timed_out(2_000 + it, 0)).broken()
+        (0..keys)
+            .fold(limited().served(9, 0), |run, it| run.timed_out(2_000 + it, 0))
+            .broken_by_the_queue()
     };
     assert_eq!(burst(40), [Rule::Refused]);
     assert_eq!(burst(60), []);

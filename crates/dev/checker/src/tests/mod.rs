@@ -79,6 +79,7 @@ fn run(server: ServerKind) -> Run {
         longest_call: at(10_000),
         error_ttl: at(0),
         max_concurrent_loads: None,
+        expire_after_idle: None,
         batch_window: at(0),
     };
     let (faults, levels, traffic) = Default::default();

@@ -53,6 +53,9 @@ impl Loader {
         // Naming a tag only now is the order in which a write can be lost.
         let values = keys.iter().zip(bases?).map(|(&key, basis)| {
             self.service.data.tag(key).inspect(|tag| context.for_key(&key).tag(tag.name()));
+            if !self.service.data.is_kept(key) {
+                context.for_key(&key).do_not_store();
+            }
             (key, self.value(key, version, basis, false))
         });
         Ok(values.collect())

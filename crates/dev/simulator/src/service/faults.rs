@@ -46,11 +46,13 @@ pub(super) fn draw(dice: &mut Dice, service: &Service) -> Vec<(Fault, Range<Time
             _ => dice.millis(100..=10_000).max(dice.millis(100..=10_000)),
         };
         // A worker that drains takes longer to leave.
-        let margin = Duration::from_secs(7);
+        let margin = |it| {
+            Duration::from_millis(if matches!(it, Fault::DrainWorker(_)) { 7_000 } else { 10 })
+        };
         let is_apart = |(other, span): &(Fault, Range<Time>)| {
             other.target() != fault.target()
-                || span.end + margin < start
-                || start + length + margin < span.start
+                || span.end + margin(*other) < start
+                || start + length + margin(fault) < span.start
         };
         if faults.iter().all(is_apart) {
             faults.push((fault, start..start + length));

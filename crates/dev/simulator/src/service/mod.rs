@@ -50,6 +50,8 @@ pub(crate) struct Data {
     pub(crate) bytes: usize,
     pub(crate) tags: usize,
     pub(crate) pages: Pages,
+    /// The loader calls `do_not_store` for one key in this many.
+    pub(crate) unkept: Option<u32>,
 }
 
 /// Where the values are kept that are made from others.
@@ -64,6 +66,10 @@ pub(crate) enum Pages {
 impl Data {
     pub(crate) fn tag(&self, key: Key) -> Option<Tag> {
         (key.0 % PAGES).checked_rem(self.tags as u32).map(Tag)
+    }
+
+    pub(crate) fn is_kept(&self, key: Key) -> bool {
+        self.unkept.is_none_or(|one_in| !key.0.is_multiple_of(one_in))
     }
 
     /// The name of the key's cache in the store.
@@ -106,10 +112,11 @@ impl Service {
 
     /// How many flights or calls can be waiting for an origin that does not keep up.
     pub(crate) fn most_queued(&self) -> usize {
-        let rates = self
-            .streams
-            .iter()
-            .map(|it| if let Pace::ASecond(rate) = it.pace { rate } else { 0.0 });
+        let rates = self.streams.iter().map(|it| match (it.pace, it.verb) {
+            (Pace::ASecond(rate), Verb::GetMany(keys)) => rate * keys as f64,
+            (Pace::ASecond(rate), _) => rate,
+            (Pace::Burst { .. }, _) => 0.0,
+        });
         let caches = if self.data.pages == Pages::None { 1.0 } else { 2.0 };
         let queued = caches * rates.sum::<f64>() * self.settings.load_timeout.as_secs_f64();
         if self.overload.is_some() { queued as usize } else { 0 }
@@ -161,6 +168,7 @@ impl Data {
             bytes: bytes.min(largest as usize),
             tags: dice.maybe(0.4, |dice| dice.scale(1..=100)).unwrap_or(0),
             pages: pages.unwrap_or_default(),
+            unkept: dice.maybe(if bytes < 1_000 { 0.05 } else { 0.0 }, |dice| dice.pick(&[1, 3])),
         }
     }
 }

@@ -12,15 +12,13 @@ const OVERHEAD: usize = 150;
 impl Service {
     pub(crate) fn terms(&self) -> Terms {
         let (settings, data) = (&self.settings, self.data);
-        let life = settings.life();
-        // With a store, an entry that is idle is still there.
-        let fresh_for =
-            settings.fresh_for().min(settings.expire_after_idle.unwrap_or(Duration::MAX));
+        let (fresh_for, life) = (settings.fresh_for(), settings.life());
         Terms {
             machine: Machine::Simulated,
             store: self.sharing.as_ref().map(|sharing| store_terms(sharing, data)),
             key: Box::new(move |key| {
                 let (tag, bytes) = (data.tag(key), data.bytes + OVERHEAD);
+                let fresh_for = if data.is_kept(key) { fresh_for } else { Duration::ZERO };
                 KeyTerms { tag, fresh_for, life, bytes, is_derived: key.0 >= PAGES }
             }),
             load_time: self.origin.load_time,
@@ -28,6 +26,7 @@ impl Service {
             longest_call: self.longest_call(),
             error_ttl: settings.error_ttl.unwrap_or_default(),
             max_concurrent_loads: settings.max_concurrent_loads,
+            expire_after_idle: settings.expire_after_idle,
             batch_window: settings.batch_window.unwrap_or_default(),
         }
     }

@@ -58,6 +58,13 @@ pub(crate) enum Pace {
     Burst { calls: usize, at: Time },
 }
 
+impl Verb {
+    /// An invalidation is cheap, and a storm of them is worth having.
+    fn most_calls(self) -> f64 {
+        if matches!(self, Self::Invalidate | Self::InvalidateTag) { 4.0 * CALLS } else { CALLS }
+    }
+}
+
 impl Stream {
     pub(crate) fn new(verb: Verb, keys: Keys, pace: Pace, processes: usize) -> Self {
         Self { verb, keys, of_pages: false, pace, by: 0..processes, patience: None }
@@ -66,7 +73,7 @@ impl Stream {
     /// For a run that is made longer.
     pub(super) fn slow_down(&mut self) {
         if let Pace::ASecond(rate) = &mut self.pace {
-            *rate = rate.min(CALLS / 40.0);
+            *rate = rate.min(self.verb.most_calls() / 40.0);
         }
     }
 }
@@ -111,7 +118,7 @@ impl Workload<'_> {
             };
             let most = self.dice.pick(&[1.0, 30.0, 30.0, 1_500.0]);
             let (keys, rate) = (
-                self.dice.pick(&[focus, focus, Keys::Warm]),
+                self.dice.pick(&[focus, focus, focus, Keys::Warm, Keys::Warm, Keys::Cold]),
                 most * (0.2 + 0.8 * self.dice.fraction()),
             );
             self.add(verb, keys, rate);
@@ -137,7 +144,12 @@ impl Workload<'_> {
         let batch = settings.batch_window.and(settings.max_batch_size).unwrap_or(1);
         let turns = settings.max_concurrent_loads.unwrap_or(1) * processes * batch;
         let capacity = turns as f64 / origin.load_time.as_secs_f64();
-        self.add(Verb::Get, Keys::Cold, capacity * times);
+        let (verb, keys) = match self.read() {
+            Verb::GetMany(keys) if settings.max_batch_size.is_none() => (Verb::GetMany(keys), keys),
+            verb @ (Verb::GetMany(_) | Verb::GetScoped) => (verb, 1),
+            _ => (Verb::Get, 1),
+        };
+        self.add(verb, Keys::Cold, capacity * times / keys as f64);
         if self.dice.chance(0.5) {
             self.add(Verb::Get, Keys::Hot, 100.0);
         }
@@ -149,19 +161,22 @@ impl Workload<'_> {
             self.streams.push(Stream::new(Verb::Get, Keys::Cold, pace, *processes));
         }
         if self.dice.chance(0.25) {
-            let verb = self.dice.pick(&[Verb::Invalidate, Verb::Insert, Verb::Refresh]);
+            let of_many =
+                if self.service.data.tags > 0 { Verb::InvalidateTag } else { Verb::Clear };
+            let verb = self.dice.pick(&[Verb::Invalidate, Verb::Insert, Verb::Refresh, of_many]);
             self.add(verb, Keys::Hot, 1.0);
         }
     }
 
     fn read(&mut self) -> Verb {
-        // A scoped loader can neither name a tag nor set a TTL.
+        // A scoped loader has no context.
         let Service { data, settings, .. } = self.service;
-        let scoped = if data.tags == 0 && settings.ttl_by != Some(TtlBy::Writer) {
-            Verb::GetScoped
-        } else {
-            Verb::Get
-        };
+        let scoped =
+            if data.tags == 0 && data.unkept.is_none() && settings.ttl_by != Some(TtlBy::Writer) {
+                Verb::GetScoped
+            } else {
+                Verb::Get
+            };
         let many = Verb::GetMany(self.dice.scale(2..=20));
         let others = [many, many, scoped, scoped, Verb::GetIfPresent, Verb::GetIfStored];
         if self.dice.chance(0.6) { Verb::Get } else { self.dice.pick(&others) }
@@ -182,12 +197,10 @@ impl Workload<'_> {
         } else {
             f64::MAX
         };
-        let calls = if matches!(verb, Verb::Invalidate | Verb::InvalidateTag) {
-            3.0 * CALLS
-        } else {
-            CALLS
-        };
-        let rate = rate.min(affordable).min(calls / length.as_secs_f64() / keys_of_a_call as f64);
+
+        let rate = rate
+            .min(affordable)
+            .min(verb.most_calls() / length.as_secs_f64() / keys_of_a_call as f64);
         let callers =
             if self.dice.chance(0.75) { processes } else { self.dice.scale(1..=processes) };
         let longest = self.service.origin.load_time.as_millis() as usize * 2;

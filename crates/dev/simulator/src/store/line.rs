@@ -48,6 +48,7 @@ impl Connection {
             }),
             back: Line::open(network, back, meter.clone(), move |state| {
                 !no_back.contains(&state.peers[peer].reach)
+                    && state.servers[server].condition() != Condition::Frozen
             }),
             meter,
         }

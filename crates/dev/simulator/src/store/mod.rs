@@ -69,7 +69,7 @@ struct State {
 #[derive(Default)]
 pub(crate) struct Contents {
     pub(crate) bytes: usize,
-    /// The items that are no key's slot, and the size of the largest.
+    /// The items that hold no value, such as leases and tags' records, and the size of the largest.
     pub(crate) records: usize,
     pub(crate) largest_record: usize,
 }

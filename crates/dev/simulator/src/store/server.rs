@@ -14,6 +14,9 @@ use crate::clock;
 /// The date at which a run begins.
 const EPOCH: Duration = Duration::from_secs(1_800_000_000);
 
+/// A slot with no entry.
+const BYTES_OF_A_LEASE: usize = 50;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Condition {
     Healthy,
@@ -80,7 +83,7 @@ impl Server {
         contents.bytes += self.items.capacity() * size_of::<(String, Stored)>();
         for (key, item) in &self.items {
             contents.bytes += key.capacity() + item.bytes.capacity();
-            if !key.contains(":larder:e:") {
+            if !key.contains(":larder:e:") || item.bytes.len() <= BYTES_OF_A_LEASE {
                 contents.records += 1;
                 contents.largest_record = contents.largest_record.max(item.bytes.len());
             }
