@@ -89,6 +89,13 @@ impl<'a> Causes<'a> {
         self.causes[self.first_after(earlier)..].iter().any(|it| it.span.start <= later.began)
     }
 
+    /// Whether anything came between the load's claim and its put.
+    pub(super) fn may_have_beaten(&self, load: &Load) -> bool {
+        let put = load.ended
+            + self.index.run.terms.store.as_ref().map_or(Time::ZERO, |it| 5 * it.round_trip);
+        self.causes[self.first_after(load.began)..].iter().any(|it| it.span.start <= put)
+    }
+
     /// As `has_any`, for what ends a process's own copy.
     pub(super) fn has_a_write(&self, earlier: Time, later: &Load) -> bool {
         let mut causes = self.causes[self.first_after(earlier)..].iter();

@@ -120,6 +120,13 @@ impl<'a> Judge<'a> {
             return own.or_else(|| self.trusted_copy((process, load)));
         }
 
+        if self.has_nothing_to_share(load) {
+            let own = self.index.loads_of(self.key).iter().filter(|it| it.0 == process);
+            let mut running = own.filter(|(_, it)| it.began < load.began && load.began < it.ended);
+            let beside = running.find(|(_, it)| !self.causes.has_any(it.began, load));
+            return beside.map(|&it| format!("beside its own {}", describe_load(it)));
+        }
+
         // A lost lease excuses no load of a key that is stored.
         let has_its_lease = is_clear && !self.was_starved((process, load), &span);
         let (stored, failed) = (self.stored, self.failed);
@@ -138,6 +145,28 @@ impl<'a> Judge<'a> {
                 && !self.causes.has_any(earlier.1.began, load)
         });
         stored.or(failed).map(|earlier| format!("after a {}", describe_load(earlier)))
+    }
+
+    /// After two loads in a row that left no value in the store, each process loads as it would with
+    /// no store, for three loads and four polls.
+    fn has_nothing_to_share(&self, load: &Load) -> bool {
+        let (terms, loads) = (&self.index.run.terms, self.index.loads_of(self.key));
+        let Some(store) = &terms.store else { return false };
+        let is_fruitless = |it: &Load| {
+            let is_due_at_once = terms.of(self.key).fresh_for < store.timeout;
+            it.has_succeeded() && (is_due_at_once || self.causes.may_have_beaten(it))
+        };
+        let follows = |earlier: &Load, later: &Load| {
+            let turn =
+                earlier.took().max(terms.load_time) + terms.batch_window + 10 * store.round_trip;
+            later.began <= earlier.ended + 3 * turn + 5 * store.poll_every
+        };
+        let earlier = loads[..loads.partition_point(|(_, it)| it.began < load.began)].iter().rev();
+        let recent =
+            earlier.map(|it| it.1).take_while(|it| it.began + terms.longest_call > load.began);
+        let mut fruitless = recent.filter(|it| it.ended <= load.began && is_fruitless(it));
+        let (last, before) = (fruitless.next(), fruitless.next());
+        last.zip(before).is_some_and(|(last, before)| follows(last, load) && follows(before, last))
     }
 
     /// A copy counts its age from when it was asked for, so it may fall due a store call early.

@@ -139,6 +139,26 @@ fn a_write_explains_a_load_in_each_process_that_was_waiting_for_the_key() {
 }
 
 #[test]
+fn processes_load_side_by_side_only_just_after_two_loads_that_writes_beat() {
+    let stampede = |beaten: u64, at: u64| {
+        let beat = |run: Run, it: u64| {
+            run.load(WRITER, it * 600).call(
+                WRITER,
+                Operation::Invalidate(KEY),
+                it * 600 + 1..it * 600 + 2,
+                DONE,
+            )
+        };
+        let mut run = (2 - beaten..2).fold(run(Redis), beat);
+        run.terms.load_time = Time::from_millis(200);
+        (0..3).fold(run, |run, process| run.load(process, at + process as u64)).broken()
+    };
+    assert_eq!(stampede(2, 700), []);
+    assert_eq!(stampede(1, 700), [Rule::Loads]);
+    assert_eq!(stampede(2, 5_000), [Rule::Loads]);
+}
+
+#[test]
 fn a_load_that_fails_has_its_key_until_it_ends_and_for_error_ttl() {
     let loaded_again = |process, began| {
         let mut run = stored(Redis).load(process, began);
