@@ -10,7 +10,9 @@ use tracing::{Instrument, Span};
 
 use crate::bounds::{Key, LoadError, Value};
 use crate::error::Error;
-use crate::flights::{Failure, Flight, FlightState, Flights, Kind, Outcome, depend_on, outcome_of};
+use crate::flights::{
+    Failure, Flight, FlightState, Flights, Kind, Outcome, depend_on, is_own_cycle, outcome_of,
+};
 use crate::loads::{Job, Loader, Loads};
 use crate::runtime::{Tasks, timeout};
 use crate::shared::Fleet;
@@ -36,24 +38,32 @@ impl<K: Key, V: Value, E: LoadError> Refreshes<K, V, E> {
         Arc::new(Self { requests: OnceLock::new(), table, loads, fleet, tasks })
     }
 
-    /// Makes a request or joins one. `load` is called if it makes one.
+    /// Makes a request or joins one. `load` is called if it makes one, and is told whether the key
+    /// has to go without company.
     pub(crate) async fn refresh(
         self: &Arc<Self>,
         key: &K,
-        load: impl FnOnce() -> (Loader<K, V, E>, Span),
+        load: impl FnOnce(bool) -> (Loader<K, V, E>, Span),
     ) -> Result<V, Error<E>> {
         if self.table.needs_the_caller(key) {
             return Err(Error::Cycle {});
         }
-        let mut load = Some(load);
+        let (mut load, is_alone) = (Some(load), self.table.make_way_for_the_caller(key));
         loop {
             let joined = self.join_or_request(key);
             let flight = joined.as_ref().unwrap_or_else(|request| &request.flight).clone();
-            let dependency = depend_on(&flight)?;
+            let dependency = match depend_on(&flight) {
+                // Only a batch closes the ring, so this call makes a request of its own.
+                Err(_) if !is_own_cycle(&flight) => {
+                    self.close(&flight);
+                    continue;
+                }
+                dependency => dependency?,
+            };
             if let Err(request) = joined
                 && let Some(load) = load.take()
             {
-                let (loader, span) = load();
+                let (loader, span) = load(is_alone);
                 self.tasks.spawn(request.run(loader).instrument(span));
             }
             // Its task has timers of its own, but on a runtime that may have stalled.
@@ -99,6 +109,12 @@ impl<K: Key, V: Value, E: LoadError> Refreshes<K, V, E> {
 
     fn requests(&self) -> &Flights<K, V, E> {
         self.requests.get_or_init(Flights::new)
+    }
+
+    /// Lets no more calls join it.
+    fn close(&self, request: &Flight<K, V, E>) {
+        let mut requests = self.requests().gate_of(request);
+        _ = requests.is_current(request) && requests.forget();
     }
 
     fn answer(&self, request: &Flight<K, V, E>, outcome: Outcome<K, V, E>) {
@@ -160,10 +176,7 @@ impl<K: Key, V: Value, E: LoadError> Request<K, V, E> {
     async fn begin_in_turn(&self) -> Result<Begun<'_, K, V, E>, Error<E>> {
         let (Refreshes { table, loads, .. }, request) = (&*self.refreshes, &self.flight);
         // The next request can only be made once the key's gate is held, so it finds this load.
-        let close_request = || {
-            let mut requests = self.refreshes.requests().gate_of(request);
-            _ = requests.is_current(request) && requests.forget();
-        };
+        let close_request = || self.refreshes.close(request);
         loop {
             if request.state().is_given_up.is_set() {
                 return Err(Error::Abandoned {});
@@ -173,8 +186,12 @@ impl<K: Key, V: Value, E: LoadError> Request<K, V, E> {
                 Ok(begun) => return Ok(begun),
                 Err(earlier) => earlier,
             };
-            let _dependency = load.run(request.state().errand(), || depend_on(&earlier))?;
-            loads.wait_out(&earlier).await;
+            let errand = request.state().errand();
+            match load.run(errand, || depend_on(&earlier)) {
+                Ok(_dependency) => loads.wait_out(&earlier).await,
+                Err(cycle) if load.run(errand, || is_own_cycle(&earlier)) => return Err(cycle),
+                Err(_) => table.set_aside(&earlier),
+            }
         }
     }
 }

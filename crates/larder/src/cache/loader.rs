@@ -90,9 +90,13 @@ impl<K: Key, V: Value, E: LoadError, L> Cache<K, V, E, L> {
         self.loader.as_ref().expect("a cache without a loader has no call that needs one")
     }
 
-    pub(super) fn refresh_loader(&self) -> Loader<K, V, E> {
+    pub(super) fn refresh_loader(&self, is_alone: bool) -> Loader<K, V, E> {
         let origin = self.share();
-        if self.gathers() { Loader::Gathered(origin) } else { Loader::Deferred(origin) }
+        if self.gathers() && !is_alone {
+            Loader::Gathered(origin)
+        } else {
+            Loader::Deferred(origin)
+        }
     }
 
     #[inline]

@@ -92,7 +92,8 @@ where
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
         let (parts, key) = (&self.parts, key.to_owned());
-        let load = || (self.refresh_loader(), parts.tracer.load(&key, 1).or_current());
+        let load =
+            |is_alone| (self.refresh_loader(is_alone), parts.tracer.load(&key, 1).or_current());
         parts.keep_running();
         parts.refreshes.refresh(&key, load).await
     }

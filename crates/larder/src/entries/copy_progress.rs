@@ -18,6 +18,7 @@ pub(crate) struct CopyProgress {
     is_loading: AtomicBool,
     is_putting: AtomicBool,
     waiting: AtomicU8,
+    has_waited: AtomicBool,
     leased: AtomicU64,
     /// How far the epoch of its call that is on its way is before [`Epoch::NEVER`], which means none.
     asked: AtomicU64,
@@ -69,6 +70,15 @@ impl CopyProgress {
         Epoch(self.leased.load(SeqCst))
     }
 
+    pub(crate) fn has_lease(&self) -> bool {
+        self.leased() != Epoch::default()
+    }
+
+    /// Whether it has found its lease taken, and has yet to get it.
+    pub(crate) fn awaits_lease(&self) -> bool {
+        self.has_waited.load(SeqCst) && !self.is_loading()
+    }
+
     pub(crate) fn set_leased(&self, epoch: Epoch) {
         self.leased.store(epoch.0, SeqCst);
     }
@@ -85,6 +95,7 @@ impl CopyProgress {
 
     /// Call whenever it is about to wait for another process's load, or to ask again how that is going.
     pub(crate) fn set_waiting(&self) {
+        self.has_waited.store(true, SeqCst);
         if self.copied().is_none() {
             self.waiting.store(WAITING, SeqCst);
         }

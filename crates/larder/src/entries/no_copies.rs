@@ -53,6 +53,14 @@ impl CopyProgress {
         false
     }
 
+    pub(crate) fn has_lease(&self) -> bool {
+        false
+    }
+
+    pub(crate) fn awaits_lease(&self) -> bool {
+        false
+    }
+
     pub(crate) fn survives_removal(&self) -> bool {
         false
     }

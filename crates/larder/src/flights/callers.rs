@@ -3,10 +3,12 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use larder_queue::Ticket;
+
 use super::{Flight, Gate};
 use crate::bounds::{Key, LoadError, Value};
 use crate::error::Error;
-use crate::nesting::{Awaited, Dependency, LoadHandle, LoadId, awaited_by};
+use crate::nesting::{Awaited, Dependency, LoadHandle, LoadId, raise_demand};
 
 impl<K: Key, V: Value, E: LoadError> Awaited for Flight<K, V, E> {
     fn load(&self) -> Option<LoadId> {
@@ -19,6 +21,11 @@ impl<K: Key, V: Value, E: LoadError> Awaited for Flight<K, V, E> {
         if let Some(ticket) = state.load.ticket() {
             ticket.add_callers(callers);
         }
+    }
+
+    fn awaits_lease_beside(&self, other: &Ticket) -> bool {
+        let is_beside = self.state().load.ticket().is_some_and(|it| it.shares_queue_with(other));
+        is_beside && self.state().store.awaits_lease()
     }
 }
 
@@ -52,7 +59,7 @@ pub(crate) fn depend_on_new<K: Key, V: Value, E: LoadError>(
 fn pass_on(load: LoadId, before: u32, after: u32) {
     let told = |callers: u32| callers.checked_ilog2().map_or(0, |bits| 1_u32 << bits);
     if told(after) > told(before) {
-        awaited_by(load).iter().for_each(|it| it.add_callers(told(after) - told(before)));
+        raise_demand(load, told(before), told(after));
     }
 }
 

@@ -65,6 +65,8 @@ pub(crate) struct FlightState<K, V, E> {
     pub(crate) is_not_to_be_kept: Flag,
     /// It was ended on purpose, so its waiters do not start over.
     pub(crate) is_given_up: Flag,
+    /// It may be waiting for a load that needs its key, and so has to let go of that.
+    pub(crate) is_set_aside: Flag,
     pub(crate) store: CopyProgress,
     /// How many callers have come to wait for it. Threads that race may each count as one.
     callers: AtomicU32,
@@ -88,6 +90,7 @@ impl<K, V, E> FlightState<K, V, E> {
             seeds_own_key: Flag::default(),
             is_not_to_be_kept: Flag::default(),
             is_given_up: Flag::default(),
+            is_set_aside: Flag::default(),
             store: CopyProgress::default(),
             callers: AtomicU32::new(0),
             deadline: OnceLock::new(),

@@ -1,8 +1,11 @@
 //! One call of a batch loader, for flights that were gathered from different reads.
 
-use std::future::poll_fn;
+use std::convert::Infallible;
+use std::future::{pending, poll_fn};
 use std::mem;
+use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
 use larder_queue::Ticket;
 use larder_random::HashMap;
@@ -19,7 +22,11 @@ use crate::error::{Error, contain};
 use crate::flights::Flight;
 use crate::nesting::LoadHandle;
 use crate::observe::Count;
-use crate::runtime;
+use crate::runtime::{self, race, sleep};
+
+/// How often a batch that holds leases looks whether it is waiting for one, at least and at most.
+const RAREST_LOOK: Duration = Duration::from_secs(1);
+const MOST_FREQUENT_LOOK: Duration = Duration::from_millis(10);
 
 /// A flight that is to be loaded in company.
 pub(crate) struct Member<K, V, E> {
@@ -92,8 +99,8 @@ impl<K: Key, V: Value, E: LoadError> Batch<K, V, E> {
         let flights: Vec<_> = self.members.iter().map(|member| member.flight.clone()).collect();
 
         let (span, mut cutoff) = (self.span(&flights), Cutoff::new(deadline, false));
-        let loaded =
-            poll_fn(|cx| self.runner.poll(&flights, &mut cutoff, cx)).instrument(span).await;
+        let loading = poll_fn(|cx| self.runner.poll(&flights, &mut cutoff, cx)).instrument(span);
+        let Ok(loaded) = race(loading, pin!(make_way(&loads, &flights))).await;
         drop(cutoff);
         let mut returned = self.runner.end(loaded, flights.len());
         drop(flights);
@@ -110,7 +117,8 @@ impl<K: Key, V: Value, E: LoadError> Batch<K, V, E> {
         }
     }
 
-    /// Of a key's flights, the current one stays a member, since only its value can be kept.
+    /// Of a key's flights, the current one stays a member, since only its value can be kept. With
+    /// none, the one with the most time does, since the call ends when its members have.
     fn set_repeated_keys_apart(&mut self) {
         let mut known = HashMap::with_capacity_and_hasher(self.members.len(), Default::default());
         let mut places = Vec::with_capacity(self.members.len());
@@ -126,8 +134,12 @@ impl<K: Key, V: Value, E: LoadError> Batch<K, V, E> {
                 self.overtaken.push((place, member));
             }
         }
+        let (loads, now) = (&self.runner.loads, runtime::now());
+        let claim = |it: &Member<K, V, E>| {
+            (loads.table.is_current(&it.flight), loads.deadline(&it.flight, now))
+        };
         for (place, member) in &mut self.overtaken {
-            if self.runner.loads.table.is_current(&member.flight) {
+            if claim(member) > claim(&self.members[*place]) {
                 mem::swap(member, &mut self.members[*place]);
             }
         }
@@ -144,6 +156,25 @@ impl<K: Key, V: Value, E: LoadError> Batch<K, V, E> {
         }
         span
     }
+}
+
+/// Gives up a batch's leases if it is held up by another lease of its cache. That may be with a batch
+/// that waits for one of these in turn, though no key needs itself.
+async fn make_way<K: Key, V: Value, E: LoadError>(
+    loads: &Loads<K, V, E>,
+    flights: &[Flight<K, V, E>],
+) -> Infallible {
+    let leased = || flights.iter().filter(|flight| flight.state().store.has_lease());
+    if flights.len() > 1 && leased().next().is_some() {
+        loop {
+            sleep((loads.timeout / 4).clamp(MOST_FREQUENT_LOOK, RAREST_LOOK)).await;
+            if flights[0].state().load.or_batch().awaits_a_lease_of_its_cache() {
+                break;
+            }
+        }
+        leased().for_each(|flight| loads.table.set_aside(flight));
+    }
+    pending().await
 }
 
 impl<K: Key, V: Value, E: LoadError> Drop for Batch<K, V, E> {

@@ -1,7 +1,8 @@
 //! `batch_window`: the flights of one batch loader, while they wait for company and for a turn.
 //!
 //! They have no task of their own. One *dispatcher* on each runtime that has added a flight sends
-//! off the batches that the queue picks, so a runtime that stalls holds up no other's flights.
+//! off the batches that the queue picks, so a runtime that stalls holds up no other's flights. A batch
+//! runs where one of its callers waits, since any other runtime may stop being driven at any moment.
 
 use std::future::poll_fn;
 use std::num::NonZeroU64;
@@ -47,9 +48,47 @@ pub(crate) struct Gatherer<K, V, E>(Arc<Mutex<Option<Waiting<K, V, E>>>>);
 
 struct Waiting<K, V, E> {
     line: Arc<Line>,
-    members: Slab<Member<K, V, E>>,
+    /// Each with the runtime that it came from.
+    members: Slab<(Member<K, V, E>, Runtime)>,
+    /// Those that the line has given to the wrong dispatcher. It has woken the others too.
+    picked: Vec<Picked<K, V, E>>,
     /// The runtime of each dispatcher.
-    runtimes: Vec<Option<NonZeroU64>>,
+    runtimes: Vec<Runtime>,
+}
+
+type Runtime = Option<NonZeroU64>;
+
+/// A batch that has its turn.
+struct Picked<K, V, E> {
+    ticket: Ticket,
+    members: Vec<Member<K, V, E>>,
+    /// Those on which a caller waits for it.
+    runtimes: Vec<Runtime>,
+}
+
+impl<K, V, E> Waiting<K, V, E> {
+    /// With no caller on any runtime that is left, it is for the dispatcher that is `here`.
+    fn pick(&mut self, ticket: Ticket, numbers: Vec<usize>, here: Runtime) {
+        let (mut members, mut runtimes) = (Vec::with_capacity(numbers.len()), Vec::new());
+        for (member, runtime) in numbers.into_iter().map(|number| self.members.remove(number)) {
+            if member.flight.state().callers() > 0
+                && !runtimes.contains(&runtime)
+                && self.runtimes.contains(&runtime)
+            {
+                runtimes.push(runtime);
+            }
+            members.push(member);
+        }
+        if runtimes.is_empty() {
+            runtimes.push(here);
+        }
+        self.picked.push(Picked { ticket, members, runtimes });
+    }
+
+    fn take_picked(&mut self, here: Runtime) -> Option<Picked<K, V, E>> {
+        let at = self.picked.iter().position(|batch| batch.runtimes.contains(&here))?;
+        Some(self.picked.remove(at))
+    }
 }
 
 impl<K, V, E> Default for Gatherer<K, V, E> {
@@ -79,14 +118,15 @@ impl<K: Key, V: Value, E: LoadError> Gather<K, V, E> for Gatherer<K, V, E> {
         let deadline = member.flight.state().end_by(later(started.at, time));
 
         let mut guard = lock(&self.0);
-        let Waiting { line, members, runtimes } = guard.get_or_insert_with(|| Waiting {
+        let Waiting { line, members, runtimes, .. } = guard.get_or_insert_with(|| Waiting {
             line: Arc::new(queue.line(loads.max_batch_size, window)),
             members: Slab::new(),
+            picked: Vec::new(),
             runtimes: Vec::new(),
         });
         let (number, request) =
-            (members.insert(member), Request { deadline: deadline.into_std(), callers });
-        if let Some(ticket) = members[number].flight.state().load.ticket() {
+            (members.insert((member, runtime)), Request { deadline: deadline.into_std(), callers });
+        if let Some(ticket) = members[number].0.flight.state().load.ticket() {
             line.join(ticket, number, request, patience, started.at.into_std());
         }
         if !runtimes.contains(&runtime) {
@@ -130,7 +170,7 @@ struct Dispatcher<K: Key, V: Value, E: LoadError> {
     gatherer: Option<Gatherer<K, V, E>>,
     loads: Arc<Loads<K, V, E>>,
     origin: Arc<dyn OwnOrigin<K, V, E>>,
-    runtime: Option<NonZeroU64>,
+    runtime: Runtime,
     timer: Timer,
 }
 
@@ -138,23 +178,24 @@ impl<K: Key, V: Value, E: LoadError> Dispatcher<K, V, E> {
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         while let Some(gatherer) = &self.gatherer {
             let mut guard = lock(&gatherer.0);
-            let Some(Waiting { line, members, .. }) = &mut *guard else { break };
-            let mut take = |numbers: Vec<usize>| -> Vec<_> {
-                numbers.into_iter().map(|number| members.remove(number)).collect()
-            };
-            match line.poll(cx.waker()) {
-                Step::Call { ticket, members } => {
-                    let members = take(members);
-                    drop(guard);
-                    self.send_off(ticket, members);
-                }
-                Step::Drop(members) => {
-                    let members = take(members);
+            let Some(waiting) = &mut *guard else { break };
+            if let Some(Picked { ticket, members, .. }) = waiting.take_picked(self.runtime) {
+                drop(guard);
+                runtime::spawn(Batch::new(&self.loads, &self.origin, ticket, members).run());
+                continue;
+            }
+            match waiting.line.poll(cx.waker()) {
+                Step::Call { ticket, members } => waiting.pick(ticket, members, self.runtime),
+                Step::Drop(numbers) => {
+                    let members: Vec<_> = numbers
+                        .into_iter()
+                        .map(|number| waiting.members.remove(number).0)
+                        .collect();
                     drop(guard);
                     members.into_iter().for_each(|member| member.time_out(&self.loads));
                 }
                 Step::Wait(until) => {
-                    let line = Arc::clone(line);
+                    let line = Arc::clone(&waiting.line);
                     drop(guard);
                     ready!(self.timer.poll_until(until.into(), cx));
                     line.end_overdue();
@@ -168,22 +209,25 @@ impl<K: Key, V: Value, E: LoadError> Dispatcher<K, V, E> {
         }
         Poll::Ready(())
     }
-
-    fn send_off(&self, ticket: Ticket, members: Vec<Member<K, V, E>>) {
-        runtime::spawn(Batch::new(&self.loads, &self.origin, ticket, members).run());
-    }
 }
 
 /// Returns the flights that are left with no dispatcher.
 fn sign_off<K, V, E>(
     waiting: &mut Option<Waiting<K, V, E>>,
-    runtime: Option<NonZeroU64>,
-) -> Slab<Member<K, V, E>> {
+    runtime: Runtime,
+) -> Vec<Member<K, V, E>> {
+    let mut left = Vec::new();
+    let is_its_last = |runtimes: &mut Vec<Runtime>| {
+        runtimes.retain(|other| *other != runtime);
+        runtimes.is_empty()
+    };
     let last = waiting.take_if(|waiting| {
-        waiting.runtimes.retain(|other| *other != runtime);
-        waiting.runtimes.is_empty()
+        let orphans = waiting.picked.extract_if(.., |batch| is_its_last(&mut batch.runtimes));
+        left.extend(orphans.flat_map(|batch| batch.members));
+        is_its_last(&mut waiting.runtimes)
     });
-    last.map(|waiting| waiting.members).unwrap_or_default()
+    left.extend(last.into_iter().flat_map(|it| it.members).map(|(_, (member, _))| member));
+    left
 }
 
 /// With its runtime, or with the cache's last handle.
@@ -191,7 +235,7 @@ impl<K: Key, V: Value, E: LoadError> Drop for Dispatcher<K, V, E> {
     fn drop(&mut self) {
         if let Some(gatherer) = self.gatherer.take() {
             let left = sign_off(&mut lock(&gatherer.0), self.runtime);
-            left.into_iter().for_each(|(_, member)| member.abandon(&self.loads));
+            left.into_iter().for_each(|member| member.abandon(&self.loads));
         }
     }
 }

@@ -7,6 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use larder_queue::Ticket;
+
 use crate::runtime::sync::thread_local;
 
 /// Names one load.
@@ -60,6 +62,11 @@ impl LoadId {
     pub(crate) fn needs_by_itself(self, other: Self) -> bool {
         graph().reaches(self, other, |load| !load.is_gathered)
     }
+
+    /// Whether `test` holds for anything that it waits for, directly or not.
+    pub(super) fn awaits(self, test: impl Fn(&dyn Awaited) -> bool) -> bool {
+        graph().awaited_by(self, usize::MAX).into_iter().any(|awaited| test(&**awaited))
+    }
 }
 
 /// Something that a loader can wait for.
@@ -69,21 +76,26 @@ pub(crate) trait Awaited: Send + Sync {
 
     /// Counts more callers that wait for it.
     fn add_callers(&self, callers: u32);
+
+    /// Whether it waits for a lease, and is of the same cache as the load with this ticket.
+    fn awaits_lease_beside(&self, other: &Ticket) -> bool;
 }
 
-/// What a load waits for, directly or not. Empty unless some load waits for one in a queue.
-pub(crate) fn awaited_by(load: LoadId) -> Vec<Arc<dyn Awaited>> {
-    let mut found = Vec::new();
-    if EDGES_TO_QUEUES.load(Ordering::Relaxed) > 0 {
-        let (graph, mut level, mut seen) = (graph(), vec![load], BTreeSet::new());
-        for _ in 0..DEEPEST_DEMAND {
-            let known = found.len();
-            found.extend(level.iter().flat_map(|&load| graph.edges_from(load)).cloned());
-            let loads = found[known..].iter().filter_map(|awaited| awaited.load());
-            level = loads.filter(|&load| seen.insert(load)).collect();
-        }
+/// Tells what a load waits for, directly or not, that the callers of one of its keys have grown in
+/// number. Only its most wanted key counts, or else each of `n` keys would tell `n` nested ones.
+pub(crate) fn raise_demand(load: LoadId, before: u32, after: u32) {
+    if EDGES_TO_QUEUES.load(Ordering::Relaxed) == 0 {
+        return;
     }
-    found
+    let mut graph = graph();
+    let told = graph.demand.get(&load).map_or(before, |&told| told.max(before));
+    if after <= told || graph.edges_from(load).next().is_none() {
+        return;
+    }
+    graph.demand.insert(load, after);
+    let found: Vec<_> = graph.awaited_by(load, DEEPEST_DEMAND).into_iter().cloned().collect();
+    drop(graph);
+    found.iter().for_each(|awaited| awaited.add_callers(after - told));
 }
 
 struct Graph {
@@ -91,18 +103,38 @@ struct Graph {
     edges: BTreeMap<(LoadId, u64), Arc<dyn Awaited>>,
     /// The same, from the other end.
     awaited: BTreeSet<(LoadId, u64)>,
+    /// The callers that a waiting load has passed on.
+    demand: BTreeMap<LoadId, u32>,
 }
 
 /// The standard mutex in every build, since nothing under it is a point where shuttle switches.
 fn graph() -> MutexGuard<'static, Graph> {
-    static GRAPH: Mutex<Graph> =
-        Mutex::new(Graph { edges: BTreeMap::new(), awaited: BTreeSet::new() });
+    static GRAPH: Mutex<Graph> = Mutex::new(Graph {
+        edges: BTreeMap::new(),
+        awaited: BTreeSet::new(),
+        demand: BTreeMap::new(),
+    });
     GRAPH.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Graph {
     fn edges_from(&self, load: LoadId) -> impl Iterator<Item = &Arc<dyn Awaited>> {
         self.edges.range((load, 0)..=(load, u64::MAX)).map(|(_, awaited)| awaited)
+    }
+
+    /// What a load waits for, through so many loads at most.
+    fn awaited_by(&self, load: LoadId, depth: usize) -> Vec<&Arc<dyn Awaited>> {
+        let (mut found, mut level, mut seen) = (Vec::new(), vec![load], BTreeSet::new());
+        for _ in 0..depth {
+            let known = found.len();
+            found.extend(level.iter().flat_map(|&load| self.edges_from(load)));
+            let loads = found[known..].iter().filter_map(|awaited| awaited.load());
+            level = loads.filter(|&load| seen.insert(load)).collect();
+            if level.is_empty() {
+                break;
+            }
+        }
+        found
     }
 
     /// Whether there is a path on which each load `counts`.
@@ -166,5 +198,8 @@ impl Drop for Edge {
         let mut graph = graph();
         graph.awaited.remove(&(awaited, number));
         _flight_to_drop_unlocked = graph.edges.remove(&(waiter, number));
+        if !graph.demand.is_empty() && graph.edges_from(waiter).next().is_none() {
+            graph.demand.remove(&waiter);
+        }
     }
 }

@@ -116,6 +116,11 @@ impl LoadHandle {
         Errand::current().map_or(1, |it| it.callers).saturating_add(is_own.into())
     }
 
+    /// Whether it waits, directly or not, for a key of its own cache whose lease is taken.
+    pub(crate) fn awaits_a_lease_of_its_cache(&self) -> bool {
+        self.ticket().is_some_and(|own| self.id.awaits(|other| other.awaits_lease_beside(own)))
+    }
+
     /// Runs this load's loader. `code` must not unwind.
     #[inline]
     pub(crate) fn run<T>(&self, errand: Errand, code: impl FnOnce() -> T) -> T {

@@ -6,7 +6,7 @@ mod dependency;
 mod epoch;
 mod handle;
 
-pub(crate) use self::cycle::{Awaited, LoadId, awaited_by};
+pub(crate) use self::cycle::{Awaited, LoadId, raise_demand};
 pub(crate) use self::dependency::Dependency;
 pub(crate) use self::epoch::Epoch;
 pub(crate) use self::handle::{Errand, LoadHandle};

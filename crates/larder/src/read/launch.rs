@@ -66,8 +66,7 @@ impl<K: Key, V: Value, E: LoadError, O: Origin<K, V, E>> Launch<K, V, E> for Det
     ) -> Option<Started> {
         // A key that an earlier flight cannot load, since that waits for this read, goes alone.
         if let Some(origin) = self.0.gathering()
-            && (LoadHandle::current().is_none()
-                || !parts.table.needs_the_caller(begun.flight().key()))
+            && !parts.table.make_way_for_the_caller(begun.flight().key())
         {
             return Some(gather(parts, origin, begun));
         }

@@ -2,11 +2,13 @@
 
 use std::cell::LazyCell;
 use std::convert::Infallible;
+use std::future::pending;
 use std::mem;
 use std::pin::pin;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use futures_util::future::join_all;
 use larder_clock::Tick;
 use larder_link::{HeldLease, Invalidation, Link, Turn};
@@ -17,7 +19,7 @@ use super::remote::Remote;
 use crate::bounds::{Key, LoadError, Value};
 use crate::entries::copies::{Listening, LocalCopy, Period};
 use crate::error::Error;
-use crate::flights::{Flight, Kind};
+use crate::flights::{Flight, Kind, Listener};
 use crate::loads::{Job, Labels};
 use crate::nesting::Epoch;
 use crate::runtime::{race, sleep};
@@ -120,7 +122,7 @@ impl Puts {
 
     /// A lost lease does not stop the load: its callers still need a value, and the put is fenced.
     /// A flight that a write has beaten gives its lease up, since its loader may be waiting for the
-    /// next flight, which needs it.
+    /// next flight, which needs it. One that waited for company does so as soon as it is set aside.
     async fn keep_renewing<K: Key, V: Value, E: LoadError>(
         &self,
         remote: &Remote<K, V, E>,
@@ -132,8 +134,17 @@ impl Puts {
         };
         // A slow reply or a busy process has already used up some of a lease.
         let mut used = keys.iter().map(age_of).max().unwrap_or_default();
+        let only = (keys.len() == 1).then(|| Listener::new(keys[0].flight.clone()));
+        let set_aside = async move {
+            match only {
+                Some(flight) => flight.until(|state| state.is_set_aside.is_set()).await,
+                None => pending().await,
+            }
+        };
+        let mut set_aside = pin!(set_aside.fuse());
         loop {
-            sleep((self.lease_ttl / 3).saturating_sub(mem::take(&mut used))).await;
+            let pause = sleep((self.lease_ttl / 3).saturating_sub(mem::take(&mut used)));
+            let _ = race(set_aside.as_mut(), pause).await;
             let renewals = keys.iter_mut().map(|ToLoad { flight, right, .. }| async move {
                 let Right::Lease(lease) = right else { return };
                 if !remote.table.is_current(flight) || flight.state().is_beaten() {

@@ -175,9 +175,23 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
         tries.len() > LOST_SEEDS || !tries.iter().all(may_try_again)
     }
 
-    /// Whether the caller is a loader that one of the key's flights waits for.
+    /// Whether the caller is a loader that one of the key's flights would wait for in any company.
     pub(crate) fn needs_the_caller(&self, key: &K) -> bool {
-        !needing_the_caller(&self.flights.gate(key), LoadId::needs).is_empty()
+        !needing_the_caller(&self.flights.gate(key), LoadId::needs_by_itself).is_empty()
+    }
+
+    /// Sets aside the key's flights that wait for the caller. If there are any, its own load of the key
+    /// has to go alone, since only then can it turn out to need itself.
+    pub(crate) fn make_way_for_the_caller(&self, key: &K) -> bool {
+        if LoadHandle::current().is_none() {
+            return false;
+        }
+        let gate = self.flights.gate(key);
+        let flights: Vec<_> =
+            needing_the_caller(&gate, LoadId::needs).into_iter().cloned().collect();
+        drop(gate);
+        flights.iter().for_each(|flight| self.set_aside(flight));
+        !flights.is_empty()
     }
 
     pub(crate) fn is_current(&self, flight: &Flight<K, V, E>) -> bool {

@@ -61,13 +61,17 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
         value
     }
 
-    /// Overtakes a flight, so that the next read of its key begins another.
+    /// Overtakes a flight, so that the next read of its key begins another, and has it give up its lease.
     pub(crate) fn set_aside(&self, flight: &Flight<K, V, E>) {
+        flight.state().is_set_aside.set();
         let gate = self.flights.gate_of(flight);
         if gate.is_current(flight) {
             let taken = self.overtake(gate, flight.key(), |_| false);
             self.dispose(taken, RemovalCause::Invalidated);
+        } else {
+            drop(gate);
         }
+        flight.state().wake_waiters();
     }
 
     /// Overtakes the key's flight, and takes out its entry if `test` holds for it.
@@ -84,7 +88,8 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
     {
         let was_refreshing = gate.current().is_some_and(|it| it.state().kind == Kind::Refresh);
         // The flight runs on for its waiters, but `land` will find that it is not current.
-        if !gate.current().is_some_and(|it| it.state().store.survives_removal()) {
+        let current = gate.current().map(Flight::state).filter(|it| !it.is_set_aside.is_set());
+        if !current.is_some_and(|it| it.store.survives_removal()) {
             gate.forget();
         }
         let entry = self.entries.take_if(key, |stored| was_refreshing || test(stored));

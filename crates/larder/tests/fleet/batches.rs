@@ -75,18 +75,44 @@ async fn a_write_elsewhere_beats_only_its_key_in_a_batch_that_is_waiting() {
     );
 }
 
-#[tokio::test(start_paused = true)]
-async fn a_loader_may_read_a_key_that_came_to_be_in_its_own_batch() {
-    let loader = |keys: Vec<u32>, load: Load| async move {
-        if keys.contains(&2) {
-            load.cache().get(&1).await.map_err(|error| error.to_string())?;
+/// Each key from 100 on needs the one that is 100 less. The others take this long.
+fn layered(store: &MemoryStore, millis: u64) -> Cache {
+    let loader = move |keys: Vec<u32>, load: Load| async move {
+        for key in &keys {
+            match key.checked_sub(100) {
+                Some(next) => _ = load.cache().get(&next).await.map_err(|it| it.to_string())?,
+                None => pass(millis).await,
+            }
         }
         Ok(keys.into_iter().map(|key| (key, key)))
     };
-    let builder = on(&MemoryStore::new()).batch_window(ms(5));
-    let (cache, start) = (builder.build_batched_with_context(loader).unwrap(), Instant::now());
-    assert_eq!(tokio::join!(get(&cache, 1), get(&cache, 2)), (1, 2));
-    assert!(start.elapsed() < ms(3_000), "it waits for the batch to give up that lease, at most");
+    on(store).batch_window(ms(5)).build_batched_with_context(loader).unwrap()
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_loader_may_read_a_key_that_came_to_be_in_its_own_batch() {
+    let (cache, start) = (layered(&MemoryStore::new(), 0), Instant::now());
+    assert_eq!(tokio::join!(get(&cache, 1), get(&cache, 101)), (1, 101));
+    assert!(start.elapsed() < ms(100), "it waits for one look at the store, at most");
+    assert_eq!((cache.peek(&1), cache.peek(&101)), (Some(1), Some(101)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn batches_of_two_processes_may_each_need_keys_whose_leases_the_other_has() {
+    let (store, start) = (MemoryStore::new(), Instant::now());
+    let (a, b) = (layered(&store, 0), layered(&store, 0));
+    let (of_a, of_b) = (a.get_many((0..9).chain(110..119)), b.get_many((10..19).chain(100..109)));
+    let (of_a, of_b) = tokio::try_join!(of_a, of_b).unwrap();
+    assert_eq!((of_a.len(), of_b.len()), (18, 18));
+    assert!(start.elapsed() < ms(1_500), "{:?}", start.elapsed());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_slow_batch_that_waits_for_no_lease_keeps_its_own() {
+    let store = MemoryStore::new();
+    let (a, b) = (layered(&store, 2_500), layered(&store, 0));
+    a.get_many([101, 102]).await.unwrap();
+    assert_eq!(b.get_if_stored(&101).await.unwrap(), Some(101));
 }
 
 #[test]

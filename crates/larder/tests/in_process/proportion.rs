@@ -5,6 +5,7 @@ use std::future::{pending, poll_fn};
 use std::hash::{Hash, Hasher};
 use std::pin::pin;
 
+use futures_util::FutureExt;
 use futures_util::future::join_all;
 
 use crate::origin::*;
@@ -87,6 +88,24 @@ async fn a_batch_may_tag_each_key_and_cache_another_beside_it() {
         };
         assert_in_proportion(10_000, work).await;
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn each_key_of_a_batch_may_be_joined_while_that_waits_for_as_many_in_a_queue() {
+    let work = async |keys: u32| {
+        let hung = |_: Vec<u32>| pending::<Result<Vec<(u32, u32)>, String>>();
+        let inner = Cache::pull_through().max_concurrent_loads(1).build_batched(hung).unwrap();
+        let loader = move |keys: Vec<u32>| {
+            let inner = inner.clone();
+            async move { inner.get_many(keys).await.map_err(|error| error.to_string()) }
+        };
+        let outer = Cache::pull_through().build_batched(loader).unwrap();
+        let read = || assert!(outer.get_many(0..keys).now_or_never().is_none());
+        read();
+        pass(1).await;
+        COST.set(allocation_counter::measure(read).bytes_total);
+    };
+    assert_in_proportion(2_000, work).await;
 }
 
 #[tokio::test(start_paused = true)]

@@ -199,6 +199,43 @@ async fn a_key_that_needs_itself_is_still_a_cycle() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_loaders_refresh_is_a_cycle_only_if_a_key_needs_itself() {
+    for (size, is_a_ring) in [1, 2, 3, 99].into_iter().flat_map(|it| [(it, false), (it, true)]) {
+        let next =
+            move |key: u32| if is_a_ring { Some(key % 10 + 10) } else { key.checked_sub(10) };
+        let loader = move |keys: Vec<u32>, load: Load| async move {
+            for next in keys.iter().copied().filter_map(next) {
+                load.cache().refresh(&next).await.map_err(|error| error.to_string())?;
+            }
+            Ok(keys.into_iter().map(|key| (key, key)))
+        };
+        let cache = &window(5).max_batch_size(size).build_batched_with_context(loader).unwrap();
+        let call = |(key, at): (u32, u64)| async move {
+            pass(at).await;
+            if key == 3 { cache.get(&key).await } else { cache.refresh(&key).await }
+        };
+        let calls = [1, 12, 2, 11, 3, 13, 21, 2, 1, 22].into_iter().zip((0..3).cycle());
+        for result in join_all(calls.map(call)).await {
+            let is_cycle = result.map_err(|error| error.to_string().starts_with("cycle"));
+            assert_eq!(is_cycle.err(), is_a_ring.then_some(true), "batches of {size}");
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_key_that_came_twice_and_was_beaten_twice_has_the_time_of_its_later_read() {
+    let (cache, _) = batched(window(8).load_timeout(ms(16)));
+    let mut reads = Vec::new();
+    for _ in 0..2 {
+        reads.push(spawn_get(&cache, 1));
+        pass(3).await;
+        cache.invalidate_local(&1);
+    }
+    let results: Vec<_> = join_all(reads).await.into_iter().flatten().collect();
+    assert!(matches!(results[..], [Err(Error::Timeout { .. }), Ok(2)]), "{results:?}");
+}
+
+#[tokio::test(start_paused = true)]
 async fn each_batch_loader_has_its_own_batches_and_a_reads_own_loader_does_not_wait() {
     let cache = window(5).build_without_loader().unwrap();
     let adding = |n: u32| {
@@ -257,6 +294,25 @@ fn a_key_does_not_depend_on_the_runtime_of_the_key_before_it() {
         }
         let _kept = (fate == "stalls").then_some(first);
         assert_eq!(second.block_on(read).unwrap(), 4, "{fate}");
+    }
+}
+
+#[test]
+fn a_batch_is_not_run_by_a_runtime_on_which_none_of_its_callers_waits() {
+    for does_its_own_end in [false, true] {
+        let (cache, _) = batched(window(5_000).max_batch_size(2));
+        let (other, own) = (paused_runtime(), paused_runtime());
+        let begin = |key| assert!(cache.get(&key).now_or_never().is_none());
+        other.block_on(async { begin(1) });
+        own.block_on(async { (2..=4).for_each(begin) });
+        other.block_on(async { pass(1).await });
+        let (reader, _stalled) = if does_its_own_end {
+            drop(own);
+            (other, None)
+        } else {
+            (own, Some(other))
+        };
+        assert_eq!(reader.block_on(get(&cache, 3)), 6);
     }
 }
 
