@@ -91,9 +91,11 @@ impl<'a> Causes<'a> {
 
     /// Whether anything came between the load's claim and its put.
     pub(super) fn may_have_beaten(&self, load: &Load) -> bool {
-        let put = load.ended
-            + self.index.run.terms.store.as_ref().map_or(Time::ZERO, |it| 5 * it.round_trip);
-        self.causes[self.first_after(load.began)..].iter().any(|it| it.span.start <= put)
+        let terms = &self.index.run.terms;
+        let trips = terms.store.as_ref().map_or(Time::ZERO, |store| 5 * store.round_trip);
+        let claimed = load.began.saturating_sub(terms.lead() - terms.store_timeout() + trips);
+        let mut causes = self.causes[self.first_after(load.began)..].iter();
+        causes.any(|cause| overlap(&cause.span, &(claimed..load.ended + trips)))
     }
 
     /// As `has_any`, for what ends a process's own copy.
@@ -120,11 +122,11 @@ impl<'a> Causes<'a> {
 }
 
 /// When Redis has failed over or restarted, each process sends its recent writes again, as soon as
-/// it can. That concerns the keys that had been written.
+/// it can. That concerns that server's keys, if they had been written.
 fn resends(index: &Index<'_>, key: Key) -> Vec<(Range<Time>, Kind)> {
     let run = index.run;
     let is_redis = run.terms.store.as_ref().is_some_and(|store| store.has_broadcasts);
-    let replaced = outages::all(run).filter(|it| is_redis && it.fault.replaces_a_server());
+    let replaced = outages::of_key(run, key).filter(|it| is_redis && it.fault.replaces_a_server());
     let spans = replaced.map(|replaced| {
         let end = outages::all(run).fold(replaced.ended + FAILOVER, |end, outage| {
             if outage.span.start <= end { end.max(outage.span.end + BROADCAST) } else { end }

@@ -2,6 +2,7 @@
 //! from such a value and has its tag.
 
 use std::collections::HashSet;
+use std::ops::Range;
 use std::time::Duration;
 
 use crate::fault::Fault;
@@ -109,12 +110,19 @@ impl<'a> Read<'a> {
         } else {
             return None;
         };
-        // A failover may lose it, until its process has sent it again.
+        // A failover may lose it, until its process has sent it again. One that left before cannot.
         for outage in outages::all(run).filter(|outage| outage.span.start <= self.call.ended) {
             let delays_it = match outage.fault {
                 Fault::Failover(_) => outage.span.end >= write.began,
                 _ => held > write.ended && outage.span.start <= held,
             };
+            let has_left = |(fault, span): &(Fault, Range<Time>)| {
+                *fault == Fault::DrainWorker(run.histories[writer].slot)
+                    && (write.began..outage.ended).contains(&span.start)
+            };
+            if matches!(outage.fault, Fault::Failover(_)) && run.faults.iter().any(has_left) {
+                return None;
+            }
             if delays_it && outage.affects(&run.histories[writer]) {
                 held = Some(held.max(outage.span.end)).filter(|&it| has_outlived(it))?;
             }

@@ -1,15 +1,21 @@
 //! One process's caches, and the calls that it makes of them.
 
-use std::sync::Arc;
+use std::cell::Cell;
+use std::sync::{Arc, OnceLock};
 
 use larder::{Error, InsertOptions, RemovalCause, StoreError, Update};
-use larder_checker::{Key, Operation, Row, Time};
+use larder_checker::{Key, Operation, Outcome, Row, Time};
 
 use super::loader::{Loader, OriginFailed, outcome};
+use super::recorder::Recorder;
 use super::{Cache, Value};
 use crate::clock::now;
 use crate::service::{PAGES, Pages, Settings, TtlBy};
 use crate::store::Client;
+
+thread_local! {
+    static IS_IN_ON_REMOVAL: Cell<bool> = const { Cell::new(false) };
+}
 
 #[derive(Clone)]
 pub(super) struct Worker {
@@ -17,18 +23,22 @@ pub(super) struct Worker {
     rows: Cache,
     /// If they have a cache of their own.
     pages: Option<Cache>,
+    /// For callbacks, which would keep the cache alive if they held it.
+    _rows_for_callbacks: Arc<OnceLock<Cache>>,
 }
 
 impl Worker {
     pub(super) fn new(loader: Arc<Loader>, client: Option<&Client>) -> Self {
         let service = &loader.service;
-        let rows = build(&loader, client, &service.settings, None);
+        let own = Arc::default();
+        let rows = build(&loader, client, &service.settings, None, &own);
+        let _ = own.set(rows.clone());
         let pages = (service.data.pages == Pages::InAnotherCache).then(|| {
             // The origin is behind the other cache, and so is the limit.
             let settings = Settings { max_concurrent_loads: None, ..service.settings.clone() };
-            build(&loader, client, &settings, Some(rows.clone()))
+            build(&loader, client, &settings, Some(rows.clone()), &Arc::default())
         });
-        Self { loader, rows, pages }
+        Self { loader, rows, pages, _rows_for_callbacks: own }
     }
 
     /// A cache comes before the one whose values are made from its own.
@@ -151,7 +161,9 @@ fn build(
     client: Option<&Client>,
     settings: &Settings,
     rows: Option<Cache>,
+    own: &Arc<OnceLock<Cache>>,
 ) -> Cache {
+    let (own, step) = (Arc::downgrade(own), settings.on_removal_reads);
     let (service, goes_idle) = (&loader.service, settings.expire_after_idle.is_some());
     let (errors, removals) = (loader.recorder.clone(), loader.recorder.clone());
     let mut builder = settings
@@ -164,6 +176,12 @@ fn build(
         .on_removal(move |&key, _, cause| {
             if cause == RemovalCause::Evicted || goes_idle && cause == RemovalCause::Expired {
                 removals.note(|history| history.evictions.push((now(), key)));
+            }
+            if let Some(step) = step
+                && let Some(own) = own.upgrade()
+                && let Some(cache) = own.get()
+            {
+                read_in_a_callback(cache, Key(key.0 + step), &removals);
             }
         });
     if let Some((sharing, client)) = service.sharing.as_ref().zip(client) {
@@ -180,4 +198,15 @@ fn build(
         }),
     };
     cache.expect("the settings that are drawn are valid")
+}
+
+/// A callback that only reads may hold a lock of its own, so no other may begin inside it.
+fn read_in_a_callback(cache: &Cache, key: Key, recorder: &Recorder) {
+    if IS_IN_ON_REMOVAL.replace(true) {
+        let mut call = recorder.begin_call(&Operation::GetIfPresent(key), true);
+        call.outcome = Outcome::Failed("on_removal began inside on_removal".to_owned());
+    } else {
+        cache.get_if_present(&key);
+        IS_IN_ON_REMOVAL.set(false);
+    }
 }

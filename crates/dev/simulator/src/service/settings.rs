@@ -26,6 +26,8 @@ pub(crate) struct Settings {
     pub(crate) capacity: Option<(usize, Eviction)>,
     pub(crate) max_weight: Option<u64>,
     pub(crate) sample_every: Option<u64>,
+    /// `on_removal` reads the key that is this much higher.
+    pub(crate) on_removal_reads: Option<u32>,
     pub(crate) load_timeout: Duration,
     pub(crate) max_concurrent_loads: Option<usize>,
     /// With it, the loader takes batches.
@@ -90,6 +92,7 @@ impl Settings {
                 .maybe(0.15 * evicting, |dice| (dice.scale(1..=500), dice.pick(&policies))),
             max_weight: dice.maybe(0.04 * evicting, |dice| dice.scale(4..=1_000) as u64),
             sample_every: dice.maybe(0.04, |dice| dice.scale(1..=50) as u64),
+            on_removal_reads: dice.maybe(0.1, |dice| dice.pick(&[0, 1, 1])),
             load_timeout: if is_impatient {
                 Duration::from_millis(short_timeout.as_millis() as u64)
             } else {
