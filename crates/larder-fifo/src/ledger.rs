@@ -30,7 +30,6 @@ pub(crate) struct Unqueued {
     place: Place,
     queue: Queue,
     weight: u64,
-    deadline: Tick,
     /// `None` if it replaced an entry, whose queue it keeps.
     arrival: Option<Arrival>,
 }
@@ -73,14 +72,13 @@ impl Ledger {
         misses: &Misses,
         removed: &mut Removed<K, V>,
     ) -> Unqueued {
-        let deadline = entry.deadline();
         let Some(slot) = slot else {
             let arrival =
                 Arrival { hash, fullness: self.fullness_with(weight), len: self.queues.len() + 1 };
             self.policy.mark_new(&entry.usage, arrival, misses);
             let queue = entry.usage.queue();
             let place = Place::new(hash.shard, shard.add(entry, weight));
-            return Unqueued { place, queue, weight, deadline, arrival: Some(arrival) };
+            return Unqueued { place, queue, weight, arrival: Some(arrival) };
         };
         let (place, queue) = (Place::new(hash.shard, slot), shard.held(slot).usage.queue());
         self.queues.unlink(queue, place, shard.weight(slot));
@@ -88,7 +86,7 @@ impl Ledger {
             shard.held(slot).usage.count_overwrite();
         }
         removed.push(shard.replace(slot, entry, weight), Cause::Replaced);
-        Unqueued { place, queue, weight, deadline, arrival: None }
+        Unqueued { place, queue, weight, arrival: None }
     }
 
     /// The second half, for which no shard is locked.
@@ -96,7 +94,7 @@ impl Ledger {
     pub(crate) fn enqueue<K, V>(
         &mut self,
         shards: &Shards<K, V>,
-        Unqueued { place, mut queue, weight, deadline, arrival }: Unqueued,
+        Unqueued { place, mut queue, weight, arrival }: Unqueued,
         removed: &mut Removed<K, V>,
     ) {
         if let Some(arrival) = arrival {
@@ -105,7 +103,7 @@ impl Ledger {
                 shards.read(place.shard(), |shard| shard.held(place.slot()).usage.set_queue(queue));
             }
         }
-        self.make_room(shards, Some((queue, weight, deadline)), removed);
+        self.make_room(shards, Some((queue, weight, place)), removed);
         self.queues.push(queue, place, weight);
     }
 
@@ -123,29 +121,31 @@ impl Ledger {
         entry
     }
 
-    /// Evicts until the entries fit, with one that is about to join this queue with this weight and
-    /// deadline.
+    /// Evicts until the entries fit, with one that is about to join this queue with this weight, from
+    /// this place.
     #[inline]
     pub(crate) fn make_room<K, V>(
         &mut self,
         shards: &Shards<K, V>,
-        joining: Option<(Queue, u64, Tick)>,
+        joining: Option<(Queue, u64, Place)>,
         removed: &mut Removed<K, V>,
     ) {
         let (entries, weight) = joining.map_or((0, 0), |(_, weight, _)| (1, weight));
         let joining_small = if matches!(joining, Some((Queue::Small, ..))) { weight } else { 0 };
-        // A sweep must not meet the one that is joining, which is in no queue.
         if !self.has_room(entries, weight)
             && let Some(now) = shards.agenda.now_if_due()
-            && joining.is_none_or(|(.., deadline)| now < deadline)
         {
-            let mut in_vain = 0;
+            let (unqueued, mut in_vain) = (joining.map(|(.., place)| place), 0);
             while !self.has_room(entries, weight) && in_vain < MOST_BLOCKS_IN_VAIN {
                 let len = self.queues.len();
-                if !self.sweep(shards, now, removed) {
+                if !self.sweep(shards, now, unqueued, removed) {
                     break;
                 }
                 in_vain += usize::from(self.queues.len() == len);
+            }
+            if let Some(place) = unqueued {
+                let shard = &mut *shards.lock(place.shard());
+                shard.calendar.note(place.slot(), shard.held(place.slot()).deadline());
             }
         }
         let mut reprieves = 0;
@@ -155,7 +155,7 @@ impl Ledger {
             let mut shard = shards.lock(place.shard());
             let usage = &shard.held(place.slot()).usage;
             if reprieves < self.policy.most_reprieves(self.queues.len())
-                && self.policy.spares(usage)
+                && self.policy.spares(usage, self.queues.len())
             {
                 reprieves += 1;
                 let weight = shard.weight(place.slot());
@@ -189,10 +189,14 @@ impl Ledger {
     }
 
     /// Frees the expired entries of one block, and tells whether any block was due.
+    ///
+    /// It leaves alone the one that is `unqueued`, which the caller must put on the calendar again. An
+    /// overwrite takes no ledger, so that entry can be an expired one at any time.
     pub(crate) fn sweep<K, V>(
         &mut self,
         shards: &Shards<K, V>,
         now: Tick,
+        unqueued: Option<Place>,
         removed: &mut Removed<K, V>,
     ) -> bool {
         let (earliest, index) = shards.agenda.first();
@@ -201,7 +205,7 @@ impl Ledger {
         }
         let shard = &mut *shards.lock(index);
         let Some(slots) = shard.calendar.take_due(now) else { return true };
-        for slot in slots {
+        for slot in slots.filter(|&slot| unqueued != Some(Place::new(index, slot))) {
             match shard.get(slot).map(Entry::deadline) {
                 Some(deadline) if now < deadline => shard.calendar.note(slot, deadline),
                 Some(_) => removed.push(self.take(shard, Place::new(index, slot)), Cause::Expired),

@@ -15,7 +15,7 @@ const MOST: u64 = 1 << 16;
 #[derive(Default)]
 pub(crate) struct Misses {
     count: AtomicU64,
-    latest: [AtomicU64; KEPT],
+    sample: [AtomicU64; KEPT],
 }
 
 impl Misses {
@@ -23,16 +23,24 @@ impl Misses {
     pub(crate) fn note(&self, hash: KeyHash) {
         let count = self.count.load(Relaxed);
         if count < MOST {
-            self.latest[count as usize % KEPT].store(hash.pack(), Relaxed);
+            // Each of the misses has the same chance to be kept, wherever it came among them.
+            let at = if count < KEPT as u64 {
+                count
+            } else {
+                (u64::from(hash.bits) * (count + 1)) >> 32
+            };
+            if let Some(note) = self.sample.get(at as usize) {
+                note.store(hash.pack(), Relaxed);
+            }
             self.count.store(count + 1, Relaxed);
         }
     }
 
-    /// The number of misses since the last call, and the keys of the last few.
+    /// The number of misses since the last call, and the keys of a few of them.
     #[inline]
     pub(crate) fn take(&self) -> (usize, impl ExactSizeIterator<Item = KeyHash>) {
         let count = self.count.load(Relaxed) as usize;
         self.count.store(0, Relaxed);
-        (count, self.latest.iter().take(count).map(|hash| KeyHash::new(hash.load(Relaxed))))
+        (count, self.sample.iter().take(count).map(|hash| KeyHash::new(hash.load(Relaxed))))
     }
 }

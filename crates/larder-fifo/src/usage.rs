@@ -11,6 +11,7 @@ const SPARE_ROUNDS: u8 = 0b0011;
 const IN_SMALL: u8 = 0b0100;
 const ON_TRIAL: u8 = 0b1000;
 const WRITTEN: u8 = 0b1_0000;
+const POPULAR: u8 = 0b10_0000;
 
 /// Atomic, so that the policy can pass over an entry without locking its readers out. Readers only
 /// count uses: the rest is written under the ledger's lock and the shard's, or under the shard's
@@ -87,6 +88,17 @@ impl Usage {
     #[inline]
     pub(crate) fn set_written(&self) {
         self.set_flags(WRITTEN, WRITTEN);
+    }
+
+    /// Whether it was written, and the policy has found it in repeated use.
+    #[inline]
+    pub(crate) fn is_popular(&self) -> bool {
+        self.flags(POPULAR) != 0
+    }
+
+    #[inline]
+    pub(crate) fn set_popular(&self) {
+        self.set_flags(POPULAR, POPULAR);
     }
 
     /// A value that replaces another has yet to be read, so it must not be the next to go.

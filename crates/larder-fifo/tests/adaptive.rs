@@ -226,3 +226,43 @@ fn the_first_eviction_takes_a_cold_key_however_the_cache_was_filled() {
         }
     }
 }
+
+#[test]
+fn written_values_in_constant_use_outlast_a_flood_of_writes_that_nobody_reads() {
+    let (cache, hot) = (adaptive(), 0..CAPACITY * 4 / 5);
+    let mut reads = hot.clone().cycle();
+    for key in 0..10 * CAPACITY {
+        cache.insert(key, (), Tick::NEVER, 1);
+        if key >= hot.end {
+            assert_eq!(hits_with(&cache, reads.by_ref().take(10), |_| ()), 1.0, "at {key}");
+        }
+    }
+}
+
+#[test]
+fn a_few_values_in_constant_use_cost_no_code_its_place() {
+    let cache = RawCache::new(Eviction::Adaptive, usize::MAX, 5 * CAPACITY);
+    let hot = 1_000_000..1_000_100;
+    hot.clone().for_each(|key| _ = cache.insert(key, (), Tick::NEVER, 5));
+    let read = |key| assert_eq!(cache.read(&(hot.start + key % 100), |_| ()), Some(()));
+    assert!(codes(&cache, 0..10_000, 300, read) > 0.99);
+}
+
+#[test]
+fn values_that_were_read_often_and_are_done_with_make_room_for_new_ones() {
+    let (cache, lag) = (adaptive(), CAPACITY / 3);
+    let found_of = |keys: Range<u64>| {
+        let written = keys.inspect(|&key| _ = cache.insert(key + lag, (), Tick::NEVER, 1));
+        hits_with(&cache, written.flat_map(|key| [key; 3]), |_| ())
+    };
+    found_of(0..2 * CAPACITY);
+    assert!(found_of(2 * CAPACITY..10 * CAPACITY) > 0.99);
+}
+
+#[test]
+fn a_lost_code_is_noticed_among_many_reads_of_keys_that_never_were() {
+    let cache = RawCache::new(Eviction::Adaptive, usize::MAX, 5 * CAPACITY);
+    let guess = |key| _ = hits_with(&cache, (1..=30).map(|guess| guess << 32 | key), |_| ());
+    codes(&cache, 0..4_000, 333, guess);
+    assert!(codes(&cache, 4_000..10_000, 333, guess) > 0.9);
+}

@@ -62,7 +62,7 @@ impl Policy {
         let small_is_full = match self {
             Self::InOrder => false,
             Self::S3Fifo(_) => S3Fifo::small_is_full(queues),
-            Self::Adaptive(policy) => policy.small_is_over_its_share(queues, joining),
+            Self::Adaptive(policy) => policy.small_is_full(queues, joining),
         };
         if small_is_full { Queue::Small } else { Queue::Main }
     }
@@ -80,11 +80,11 @@ impl Policy {
 
     /// Whether the oldest entry of a queue goes to the back of the main one, and is not evicted.
     #[inline]
-    pub(crate) fn spares(&mut self, usage: &Usage) -> bool {
+    pub(crate) fn spares(&mut self, usage: &Usage, len: usize) -> bool {
         match self {
             Self::InOrder => false,
             Self::S3Fifo(_) => S3Fifo::spares(usage),
-            Self::Adaptive(policy) => policy.spares(usage),
+            Self::Adaptive(policy) => policy.spares(usage, len),
         }
     }
 

@@ -180,7 +180,7 @@ impl<K: Hash + Eq, V> RawCache<K, V> {
     /// `None`, when none is left.
     pub fn sweep(&self, now: Tick) -> Option<Removed<K, V>> {
         let mut removed = Removed::default();
-        self.change(|ledger| ledger.sweep(&self.shards, now, &mut removed)).then_some(removed)
+        self.change(|ledger| ledger.sweep(&self.shards, now, None, &mut removed)).then_some(removed)
     }
 
     /// No entry expires before this. A sweep moves it past its `now`.

@@ -17,17 +17,21 @@
 //! 6. A value that is [written](demand) before it is asked for has to last until it is. The first
 //!    such values give the small queue half of the cache, and one that is used is always promoted.
 //! 7. A key that is missed and does not return is a value lost, and counts as several returns.
+//! 8. A written value that is read again and again is not given up for the sake of rule 6. If need
+//!    be the main queue [rests](rest), and the small one stays below its share.
 
 mod clock;
 mod demand;
 mod ghost;
 mod history;
+mod rest;
 mod split;
 
 use self::clock::Clock;
 use self::demand::{Demand, Miss};
 use self::ghost::Departure;
 use self::history::{History, Recall};
+use self::rest::Rest;
 use self::split::Split;
 use super::arrival::Arrival;
 use crate::misses::Misses;
@@ -56,6 +60,7 @@ pub(crate) struct Adaptive {
     split: Split,
     /// How far recent promotions did better than [`WORTHWHILE`], or would have.
     payoff: f64,
+    rest: Rest,
 }
 
 impl Adaptive {
@@ -66,6 +71,7 @@ impl Adaptive {
             history: History::new(),
             split: Split::new(),
             payoff: 0.0,
+            rest: Rest::default(),
         }
     }
 
@@ -154,7 +160,7 @@ impl Adaptive {
             let Some(place) = queues.oldest(Queue::Main) else { return f64::INFINITY };
             let victim_seen = shards.read(place.shard(), |shard| {
                 let usage = &shard.held(place.slot()).usage;
-                (!self.spares(usage)).then(|| usage.last_seen())
+                (!self.spares(usage, queues.len())).then(|| usage.last_seen())
             });
             match victim_seen {
                 Some(seen) => return self.clock.since(seen),
@@ -164,25 +170,36 @@ impl Adaptive {
         0.0
     }
 
+    /// Whether the next victim is to come from the small queue.
     #[inline]
-    pub(super) fn small_is_over_its_share(&self, queues: &Queues, joining: u64) -> bool {
+    pub(super) fn small_is_full(&self, queues: &Queues, joining: u64) -> bool {
+        self.rest.is_on() || self.small_is_over_its_share(queues, joining)
+    }
+
+    #[inline]
+    fn small_is_over_its_share(&self, queues: &Queues, joining: u64) -> bool {
         // Even a tiny cache's small queue has room for an entry.
         let share = self.split.small_share().max(self.clock.step());
         let (small, all) = (queues.weight_of(Queue::Small), queues.weight());
         small.saturating_add(joining) as f64 > share * all as f64 + 0.5
     }
 
-    /// Rules 2 and 4.
+    /// Rules 2, 4 and 8, in a cache of `len` entries.
     #[inline]
-    pub(super) fn spares(&mut self, usage: &Usage) -> bool {
+    pub(super) fn spares(&mut self, usage: &Usage, len: usize) -> bool {
         let uses = usage.uses();
         if uses > 0 {
             usage.set_uses(0);
             usage.set_last_seen(self.clock.now());
         }
+        if uses > 1 && usage.is_written() {
+            usage.set_popular();
+        }
         match usage.queue() {
             Queue::Small => uses > 0 && self.promotes(usage),
-            Queue::Main => self.goes_round_again(usage, uses),
+            Queue::Main => {
+                self.goes_round_again(usage, uses) || self.is_in_constant_use(usage, len)
+            }
         }
     }
 
@@ -215,6 +232,13 @@ impl Adaptive {
         rounds > 0
     }
 
+    /// Rule 8, for an entry of the main queue that has no round left.
+    #[inline]
+    fn is_in_constant_use(&mut self, usage: &Usage, len: usize) -> bool {
+        let idle = usage.is_popular().then(|| self.clock.since(usage.last_seen()));
+        self.rest.spares(idle, len as f64 * (1.0 - self.split.small_share()))
+    }
+
     fn add_payoff(&mut self, entries: f64) {
         self.payoff = (self.payoff + entries * self.clock.step()).clamp(-MOST_PAYOFF, MOST_PAYOFF);
     }
@@ -222,6 +246,7 @@ impl Adaptive {
     #[inline]
     pub(super) fn evicted(&mut self, hash: KeyHash, usage: &Usage, len: usize) {
         self.clock.tick(len + 1);
+        self.rest.tick(self.clock.step());
         self.split.note_eviction(usage.queue(), self.clock.step());
         let departure = match usage.queue() {
             Queue::Small if usage.is_on_trial() => Departure::Read,
