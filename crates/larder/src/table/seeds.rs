@@ -37,6 +37,7 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
         let mut tag = Some(self.tags.join(tag, key, Some(watch)));
         let gate = self.flights.gate(key);
         self.entries.add_tag(key, born, &mut tag);
+        self.changes.record(key);
         let entry = self.entries.take_if(key, Stored::is_invalidated);
         drop(gate);
         self.dispose(Taken { entry, error: None }, RemovalCause::Invalidated);

@@ -1,5 +1,7 @@
 //! Counters and their kin, which are kept with `update_local`.
 
+use std::sync::{Arc, OnceLock};
+
 use larder::{Eviction, InsertOptions, Update};
 
 use crate::origin::*;
@@ -89,4 +91,24 @@ fn a_slow_update_decides_once_however_much_is_written_to_other_keys() {
         count(old)
     });
     assert_eq!((runs, cache.peek(&0)), (1, Some(1)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_seed_that_is_tagged_while_it_is_being_modified_keeps_that_tag() {
+    let context = Arc::new(OnceLock::<Load>::new());
+    let in_weigher = Arc::clone(&context);
+    // The weigher runs between reading the entry's tags and storing the new value.
+    let builder = Cache::builder().max_weight(9, move |_, _| {
+        in_weigher.get().inspect(|load| load.tag("t"));
+        1
+    });
+    let cache = builder.build_with_context(move |_, load: Load| {
+        load.insert_many([(2, 0)]);
+        context.get_or_init(|| load.clone()).cache().update_local(2, count);
+        async { Ok(0) }
+    });
+    let cache = cache.unwrap();
+    assert_eq!((get(&cache, 1).await, cache.peek(&2)), (0, Some(1)));
+    cache.invalidate_tag("t").await.unwrap();
+    assert_eq!(cache.peek(&2), None);
 }
