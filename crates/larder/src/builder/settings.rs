@@ -164,7 +164,8 @@ where
     }
 
     /// As [`capacity`](Self::capacity), for a size from configuration, where zero means off. The cache
-    /// is then built [disabled](crate::Cache::disable), with a capacity of one.
+    /// is then built [disabled](crate::Cache::disable), with a capacity of one. To switch it on later, call
+    /// both [`set_capacity`](crate::Cache::set_capacity) and [`enable`](crate::Cache::enable).
     ///
     /// ```
     /// # fn main() -> Result<(), larder::ConfigError> {

@@ -9,6 +9,7 @@ use std::time::Duration;
 use larder_clock::Tick;
 use larder_fifo::Removed;
 
+use super::removal::disposing;
 use super::{Entries, Entry, InsertOptions, RemovalCause, Stored, Tagged, Terms};
 use crate::bounds::{Key, Value};
 use crate::error::contain;
@@ -178,10 +179,12 @@ impl<K: Key, V: Value> Entries<K, V> {
             }
             self.counters.count(cause.counter());
         }
-        if let Some(on_removal) = &self.on_removal {
-            contain(|| on_removal(entry.key(), &entry.value().value, cause));
-        }
-        contain(|| drop(entry));
+        disposing(|| {
+            if let Some(on_removal) = &self.on_removal {
+                contain(|| on_removal(entry.key(), &entry.value().value, cause));
+            }
+            contain(|| drop(entry));
+        });
     }
 
     #[inline]

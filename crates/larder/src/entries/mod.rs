@@ -173,6 +173,7 @@ impl<K: Key, V: Value> Entries<K, V> {
         let is_expired = |entry: &Entry<K, V>| !self.timeline.is_before(entry.deadline());
         if is_held
             && self.map.peek(key, is_expired) == Some(true)
+            && !removal::is_disposing()
             && let Some(entry) = self.map.remove_if(key, is_expired)
         {
             self.dispose(entry, RemovalCause::Expired);

@@ -1,6 +1,27 @@
+use std::cell::Cell;
+
 use larder_fifo::Cause;
 
 use crate::observe::Count;
+use crate::runtime::sync::thread_local;
+
+thread_local! {
+    static DISPOSING: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Runs a removed entry's callback and destructors, which must not panic.
+#[inline]
+pub(super) fn disposing(code: impl FnOnce()) {
+    let outer = DISPOSING.with(|it| it.replace(true));
+    code();
+    DISPOSING.with(|it| it.set(outer));
+}
+
+/// Whether the caller is such code. Its calls leave dead entries alone, or it would be called again
+/// from within itself, as deep as there are dead entries.
+pub(super) fn is_disposing() -> bool {
+    DISPOSING.with(Cell::get)
+}
 
 /// Why an entry left this process's cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

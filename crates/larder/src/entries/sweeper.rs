@@ -10,6 +10,7 @@ use std::time::Duration;
 use larder_clock::{AtomicTick, Tick};
 use tokio::sync::Notify;
 
+use super::removal::is_disposing;
 use super::time::{Time, TimeSource};
 use crate::runtime::sync::{Mutex, lock};
 use crate::runtime::{self, Tasks, timeout};
@@ -103,10 +104,11 @@ impl Sweeper {
         }
         let due = overdue_at.min(deadline);
         self.wakes_for.store(Tick::NEVER);
-        // While this call sweeps, others do not, and so nor do those that its callbacks make.
-        self.overdue_at.store(if now < due { due } else { Tick::NEVER });
+        let sweeps = now >= due && !is_disposing();
+        // While this call sweeps, others do not.
+        self.overdue_at.store(if sweeps { Tick::NEVER } else { due });
         drop(running);
-        if now >= due {
+        if sweeps {
             self.sweep_a_little(now);
         }
     }
@@ -177,11 +179,12 @@ impl Task {
     }
 }
 
-/// A task that ends with its runtime leaves its work to the next call.
+/// A task that ends with its runtime leaves its work to the next call. One that panics, as on a runtime
+/// with no timers, is left to count as stalled, or every read would start another to do the same.
 impl Drop for Task {
     fn drop(&mut self) {
         let mut running = lock(&self.sweeper.running);
-        if self.is(running.as_ref()) {
+        if self.is(running.as_ref()) && !std::thread::panicking() {
             *running = None;
             self.sweeper.wakes_for.store(Tick::NEVER);
             self.sweeper.overdue_at.store(Tick::PAST);

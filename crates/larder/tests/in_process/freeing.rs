@@ -1,5 +1,8 @@
 //! Dead entries are freed, with or without a runtime, and make room before the live.
 
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
+
 use larder::{Builder, Eviction, InsertOptions, ManualClock, RemovalCause};
 
 use crate::one_load::paused_runtime;
@@ -79,24 +82,55 @@ fn with_no_runtime_any_call_for_other_keys_frees_what_has_expired() {
     }
 }
 
-#[test]
-fn a_callback_that_reads_the_cache_does_not_begin_a_sweep_within_the_sweep() {
-    use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-    use std::sync::{Arc, OnceLock};
-
+/// A cache of expired keys whose `on_removal` reads the next key, and logs whether it is nested.
+fn with_a_callback_that_reads() -> (Cache, Log<bool>) {
     let (clock, itself) = (ManualClock::new(), Arc::new(OnceLock::<Cache>::new()));
     let (in_callback, is_inside) = (Arc::clone(&itself), AtomicBool::new(false));
     let (nestings, log) = Log::new();
-    let builder = Cache::builder().ttl(ms(1)).clock(clock.clone()).on_removal(move |_, _, _| {
+    let builder = Cache::builder().ttl(ms(1)).clock(clock.clone()).on_removal(move |key, _, _| {
         log(is_inside.swap(true, SeqCst));
-        in_callback.get().unwrap().get_if_present(&DEAD);
+        in_callback.get().unwrap().get_if_present(&(key + 1));
         is_inside.store(false, SeqCst);
     });
     let cache = itself.get_or_init(|| Origin::default().behind(builder));
     (0..DEAD).for_each(|key| cache.insert_local(key, 0));
     clock.advance(ms(1));
-    (0..20).for_each(|_| _ = cache.get_if_present(&DEAD));
-    assert_eq!(nestings.take(), [false; DEAD as usize]);
+    (cache.clone(), nestings)
+}
+
+#[test]
+fn a_callback_that_reads_the_cache_is_not_called_from_within_itself() {
+    let ways: [fn(&Cache); 4] = [
+        |cache| (0..20).for_each(|_| _ = cache.get_if_present(&DEAD)),
+        |cache| (0..DEAD).for_each(|key| _ = cache.get_if_present(&key)),
+        |cache| assert_eq!(cache.purge_expired(), DEAD as usize),
+        |cache| {
+            paused_runtime().block_on(async { _ = (cache.get_if_present(&0), pass(2_000).await) })
+        },
+    ];
+    for free in ways {
+        let (cache, nestings) = with_a_callback_that_reads();
+        free(&cache);
+        assert_eq!(nestings.take(), [false; DEAD as usize]);
+    }
+}
+
+#[test]
+fn on_a_runtime_with_no_timers_reads_start_a_task_only_when_there_is_something_to_free() {
+    let clock = ManualClock::new();
+    let cache = Origin::default().behind(Cache::builder().ttl(ms(10)).clock(clock.clone()));
+    let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+    runtime.block_on(async {
+        cache.insert_local(1, 1);
+        tokio::task::yield_now().await;
+        assert_eq!(cache.get_if_present(&2), None);
+        assert_eq!(runtime.metrics().num_alive_tasks(), 0);
+
+        clock.advance(ms(21_000));
+        assert_eq!(cache.get_if_present(&2), None);
+        tokio::task::yield_now().await;
+    });
+    assert!(cache.is_empty());
 }
 
 #[test]
