@@ -47,6 +47,12 @@ impl Ticket {
         self.queue.change(|state| state.pause(self.load, (self.queue.clock)()));
     }
 
+    /// Lets one more load be admitted until this one ends, up to four for each turn. It is for
+    /// one that waits for a load of this queue which has other things to do before and after its turn.
+    pub fn make_room(&self) {
+        self.queue.change(|state| state.make_room(self.load, (self.queue.clock)()));
+    }
+
     /// Undoes one [`pause`](Self::pause). After the last, the load asks for its turn again.
     pub fn resume(&self) {
         self.queue.change(|state| state.resume(self.load, (self.queue.clock)()));

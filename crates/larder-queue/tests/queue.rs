@@ -74,6 +74,20 @@ fn a_paused_load_lends_its_turn_only_to_one_that_is_needed_and_goes_on_first() {
 }
 
 #[test]
+fn loads_that_make_room_let_in_four_for_each_turn_and_no_more() {
+    let queue = Queue::new(1, now);
+    let [first, others @ .., fifth] = [1; 5].map(|callers| enter(&queue, callers, 999));
+    for load in [&first].into_iter().chain(&others) {
+        assert!(is_running(load));
+        load.pause();
+        load.make_room();
+    }
+    assert!(!is_running(&fifth));
+    drop(first);
+    assert!(is_running(&fifth));
+}
+
+#[test]
 fn an_overdue_load_is_stopped_and_loses_its_turn() {
     struct Flag(AtomicBool);
     impl Work for Flag {
@@ -129,6 +143,7 @@ fn op() -> impl Strategy<Value = Op> {
         Ticket::end,
         Ticket::end_overdue,
         Ticket::pause,
+        Ticket::make_room,
         Ticket::resume,
         Ticket::set_needed,
         |ticket| ticket.add_callers(1),

@@ -87,6 +87,14 @@ impl State {
         }
     }
 
+    pub(crate) fn make_room(&mut self, index: usize, now: Instant) {
+        let load = &mut self.loads[index];
+        if load.is_admitted && !mem::replace(&mut load.makes_room, true) {
+            self.making_room += 1;
+            self.hand_out(now);
+        }
+    }
+
     pub(crate) fn resume(&mut self, index: usize, now: Instant) {
         let load = &mut self.loads[index];
         load.waits = load.waits.saturating_sub(1);
@@ -127,6 +135,7 @@ impl State {
     fn end(&mut self, index: usize, now: Instant) {
         let load = &mut self.loads[index];
         self.admitted -= usize::from(mem::take(&mut load.is_admitted));
+        self.making_room -= usize::from(mem::take(&mut load.makes_room));
         self.begun.remove(&(load.deadline, index));
         load.work = None;
         match load.phase {

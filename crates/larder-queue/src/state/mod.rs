@@ -21,6 +21,9 @@ pub use self::load::{Request, Standing, Work};
 use crate::order::{Order, Rank, Rule};
 use crate::pace::Pace;
 
+/// However many make room. With two, both are often at the store at once.
+const MOST_ADMITTED_A_TURN: usize = 4;
+
 /// One who asks for a turn.
 #[derive(Clone, Copy)]
 enum Asker {
@@ -40,8 +43,10 @@ struct Listing {
 pub(crate) struct State {
     turns: usize,
     running: usize,
-    /// Loads that have begun without another needing them, running or not. At most `turns`.
+    /// Loads that have begun without another needing them, running or not.
     admitted: usize,
+    /// Those of them that let another in beside them.
+    making_room: usize,
     loads: Slab<Load>,
     lines: Slab<Line>,
     numbers: u64,
@@ -67,6 +72,7 @@ impl State {
             turns,
             running: 0,
             admitted: 0,
+            making_room: 0,
             loads: Slab::new(),
             lines: Slab::new(),
             numbers: 0,
@@ -118,7 +124,9 @@ impl State {
     }
 
     fn next(&self, rule: Rule) -> Option<Asker> {
-        let newcomer = self.newcomers.first(rule).filter(|_| self.admitted < self.turns);
+        let most = self.turns.saturating_mul(MOST_ADMITTED_A_TURN);
+        let room = self.turns.saturating_add(self.making_room).min(most);
+        let newcomer = self.newcomers.first(rule).filter(|_| self.admitted < room);
         match (newcomer, self.insiders.first(rule)) {
             (Some((newcomer, its)), Some((_, others))) if its.goes_before(&others, rule) => {
                 Some(newcomer)

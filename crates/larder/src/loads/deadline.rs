@@ -110,7 +110,7 @@ impl<K: Key, V: Value, E: LoadError> Loads<K, V, E> {
         time.is_none_or(|time| time >= self.timeout / 2)
     }
 
-    fn has_store(&self) -> bool {
-        self.longest_flight > self.timeout
+    pub(super) fn has_store(&self) -> bool {
+        !self.store_time.is_zero()
     }
 }

@@ -46,6 +46,7 @@ pub(crate) struct Loads<K, V, E> {
     timeout: Duration,
     /// The time after which a flight that has not landed never will.
     longest_flight: Duration,
+    store_time: Duration,
     limit: Option<usize>,
     max_batch_size: usize,
     batch_window: Option<Duration>,
@@ -69,6 +70,7 @@ impl<K: Key, V: Value, E: LoadError> Loads<K, V, E> {
             table,
             timeout,
             longest_flight: timeout.saturating_add(settings.store_time),
+            store_time: settings.store_time,
             limit,
             max_batch_size: settings.max_batch_size,
             batch_window: batch_window.map(|window| window.min(timeout / 2)),

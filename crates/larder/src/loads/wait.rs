@@ -88,6 +88,9 @@ impl<K: Key, V: Value, E: LoadError> Wait<K, V, E> {
         dependency: Option<Box<Dependency>>,
         started: Option<Started>,
     ) -> Self {
+        if let Some(dependency) = dependency.as_ref().filter(|_| loads.has_store()) {
+            dependency.make_room_if_beside(&flight.state().load);
+        }
         let old = OldValue::of(expect, role, Source::Local);
         let give_up =
             started.map_or(Timer::NEVER, |it| Timer::until(loads.deadline(&flight, it.at)));

@@ -32,6 +32,15 @@ impl Dependency {
         Some(Box::new(Self { _edge: edge, waiter, is_paused: true, timer: Timer::NEVER }))
     }
 
+    /// Call if `load` has a shared store to ask, during which its turn would be idle.
+    pub(crate) fn make_room_if_beside(&self, load: &LoadHandle) {
+        if let Some((own, other)) = self.waiter.ticket().zip(load.ticket())
+            && own.shares_queue_with(other)
+        {
+            own.make_room();
+        }
+    }
+
     /// Call when the wait is over. Ready once the loader has its turn again.
     pub(crate) fn poll_resume(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         self.resume();

@@ -1,7 +1,9 @@
 //! Loaders that read their own cache, in front of a store.
 
+use futures_util::future::join_all;
 use larder::store::MemoryStore;
 use larder::{Error, Shared};
+use tokio::time::Instant;
 
 use crate::faulty::*;
 use crate::origin::*;
@@ -21,6 +23,23 @@ async fn a_nested_batch_that_gets_its_leases_one_by_one_never_queues_behind_its_
     let _holds_a_lease = spawn_get(&failing.behind(shared()), 2);
     pass(10).await;
     assert_eq!(get(&limited, 0).await, 7);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_only_turn_is_not_idle_while_a_nested_load_asks_the_store() {
+    let store = Faulty::new(&MemoryStore::new());
+    store.faults().delay = (2, 3);
+    let loader = |key: u32, load: Load| async move {
+        if key < 100 {
+            return load.cache().get(&(key + 100)).await.map_err(|error| error.to_string());
+        }
+        pass(20).await;
+        Ok(key)
+    };
+    let builder = Cache::pull_through().shared(Shared::new("n", store)).max_concurrent_loads(1);
+    let (cache, start) = (builder.build_with_context(loader).unwrap(), Instant::now());
+    join_all((0..100).map(|key| get(&cache, key))).await;
+    assert!(start.elapsed() < ms(2_200), "2 s of work took {:?}", start.elapsed());
 }
 
 #[tokio::test(start_paused = true)]
