@@ -152,8 +152,21 @@ impl HeldLease {
     /// Waits for its turn, after which a put is sent with no further wait. Make the record after
     /// this, since its times count from the put.
     pub async fn ready(&mut self) {
+        if self.turn.is_some() {
+            return;
+        }
+        let (leases, turns) =
+            (Arc::clone(&self.leases), self.leases.recovery.calls.turns_of_a_put());
+        let mut turn = pin!(leases.turn(turns));
+        // Behind large values, the wait is as long as the network takes, which may outlast a lease.
+        while turns > 1 && self.turn.is_none() {
+            self.turn = timeout(leases.ttl / 3, &mut turn).await;
+            if self.turn.is_none() {
+                let _ = self.extend().await;
+            }
+        }
         if self.turn.is_none() {
-            self.turn = Some(self.leases.turn(self.leases.recovery.calls.turns_of_a_put()).await);
+            self.turn = Some(turn.await);
         }
     }
 
@@ -191,12 +204,20 @@ impl HeldLease {
     /// every third of `lease_ttl`.
     pub async fn renew(&self) -> Result<bool, StoreError> {
         let (leases, terms) = (&self.leases, self.terms());
-        let Some(lease) = &self.lease else { return Ok(false) };
+        if self.lease.is_none() {
+            return Ok(false);
+        }
         let left = terms.ttl.saturating_sub(terms.since.elapsed());
         if left > leases.ttl_with(leases.queue_time() / 2) {
             return Ok(true);
         }
         let _turn = if self.turn.is_none() { Some(leases.turn(1).await) } else { None };
+        self.extend().await
+    }
+
+    async fn extend(&self) -> Result<bool, StoreError> {
+        let (leases, terms) = (&self.leases, self.terms());
+        let Some(lease) = &self.lease else { return Ok(false) };
         let (since, ttl) = (Instant::now(), leases.ttl_with(leases.queue_time()));
         let Calls { store, namespace, .. } = &leases.recovery.calls;
         let is_held = leases

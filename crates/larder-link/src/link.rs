@@ -88,13 +88,19 @@ impl Link {
     /// Whether the store loses even the lease of a name that nobody writes.
     pub async fn loses_leases(&self) -> bool {
         let name = format!("?{:x}", self.recovery.calls.namespace.member());
-        self.put_aside(name.as_bytes(), Duration::ZERO).await == Some(PutOutcome::Refused)
+        // A clear ends that lease too, but hardly each of several.
+        for _ in 0..5 {
+            if self.put_aside(name.as_bytes(), Duration::ZERO).await != Some(PutOutcome::Refused) {
+                return false;
+            }
+        }
+        true
     }
 
     /// Stores an entry that says nothing but that it is there, under a lease and so with no broadcast.
     async fn put_aside(&self, name: &[u8], life: Duration) -> Option<PutOutcome> {
         let found = self.get(&[Read::new(name, Claim::IfDue)]).await.pop()?.ok()?;
-        let record = Record::new(vec![1], Vec::new(), life / 3, life);
+        let record = Record::new(vec![1], Vec::new(), life / 4, life);
         found.lease.ok()??.put(&record, false).await.ok()
     }
 
@@ -113,6 +119,11 @@ impl Link {
     pub fn unsent_writes(&self) -> usize {
         // In this order, since a write is owed before it ceases to be under way.
         self.recovery.writes_under_way.get() + self.recovery.pending.count()
+    }
+
+    /// For a process that will not be there to hear of a failover: asks the store now.
+    pub async fn ask_about_failovers(&self) {
+        self.watch.ask_about_failovers().await;
     }
 
     /// Ends when there are no [such writes](Self::unsent_writes), and hurries the owed ones on.

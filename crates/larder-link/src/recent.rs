@@ -61,6 +61,11 @@ impl Recent {
         }
     }
 
+    pub(crate) fn is_empty(&self) -> bool {
+        let spans = self.spans();
+        spans.current.is_empty() && spans.previous.is_empty()
+    }
+
     pub(crate) fn list(&self) -> Vec<Invalidation> {
         let spans = self.spans();
         spans.current.union(&spans.previous).cloned().collect()

@@ -92,6 +92,7 @@ impl Recovery {
             Invalidation::Key(key) => self.calls.dead_node_of(key),
             _ => None,
         };
+        self.remember(&invalidation);
         self.pending.add(invalidation, dead_node);
         self.review();
     }
@@ -110,9 +111,31 @@ impl Recovery {
         !matches!(health.hearing(), Hearing::NotOffered)
     }
 
-    /// Owes the recent writes again. This process may itself have read back what they removed.
-    pub(crate) fn write_again(self: &Arc<Self>) {
-        for invalidation in self.recent.list() {
+    pub(crate) fn has_recent_writes(&self) -> bool {
+        self.age_recent_writes() && !self.recent.is_empty()
+    }
+
+    /// Owes the recent writes of `server`, or of all, again. This process may itself have read back
+    /// what they removed.
+    pub(crate) fn write_again(self: &Arc<Self>, server: Option<u64>) {
+        let is_there = |part: Part<'_>| server.is_none_or(|it| self.calls.server_of(part) == it);
+        let mut lost = self.recent.list();
+        lost.retain(|invalidation| match invalidation {
+            Invalidation::Key(key) => is_there(Part::Key(key)),
+            Invalidation::Tag(tag) => is_there(Part::Tag(tag)) || is_there(Part::Name),
+            Invalidation::Clear => is_there(Part::Name),
+        });
+        if !lost.is_empty() {
+            let (cache, writes) = (self.calls.namespace.name(), lost.len());
+            let with_a_clear = lost.contains(&Invalidation::Clear);
+            tracing::warn!(
+                cache,
+                writes,
+                with_a_clear,
+                "recent writes are sent again after a failover"
+            );
+        }
+        for invalidation in lost {
             self.pending.add_again(invalidation.clone());
             self.tell(|observer| observer.outdated(&invalidation));
         }
@@ -231,6 +254,7 @@ impl Recovery {
         }
         refusal.into_iter().for_each(|error| self.tell(|observer| observer.failed(error)));
         if *invalidation == Invalidation::Clear && self.pending.take_overflow() {
+            self.remember(invalidation);
             let cause = "so many writes were owed that the whole name was cleared in their place";
             tracing::warn!(cache = self.calls.namespace.name(), "{cause}");
             self.calls.client.notices.post(StoreError::new(StoreErrorKind::Unavailable, cause));

@@ -53,6 +53,13 @@ struct Streak {
     before: Duration,
 }
 
+impl Streak {
+    fn is_hopeless(&self) -> bool {
+        let Turn { took, has_failed, .. } = self.last;
+        !has_failed && !took.is_zero() && self.before >= took * 3 / 4
+    }
+}
+
 impl Turns {
     /// For processes that look at a held lease this often.
     pub fn new(poll_every: Duration) -> Self {
@@ -71,16 +78,27 @@ impl Turns {
         });
         let since_earlier = earlier.map(|it| it.before + it.last.took + (now - it.ended));
         let before = since_earlier.unwrap_or_default().saturating_sub(turn.took).max(turn.waited);
+        let streak = Streak { last: turn, ended: now, before };
         if streaks.turns_until_sweep == 0 {
             streaks.by_key.retain(|_, it| now - it.ended <= self.memory_of(it));
             streaks.turns_until_sweep = streaks.by_key.len().max(64);
         }
         streaks.turns_until_sweep -= 1;
         if streaks.by_key.len() < MOST_KEYS || streaks.by_key.contains_key(key) {
-            streaks.by_key.insert(key.to_vec(), Streak { last: turn, ended: now, before });
+            streaks.by_key.insert(key.to_vec(), streak);
         }
-        let is_hopeless = !turn.has_failed && !turn.took.is_zero() && before >= turn.took * 3 / 4;
-        is_hopeless.then(|| (turn.took * 3).saturating_add(self.poll_every.saturating_mul(4)))
+        streak.is_hopeless().then(|| self.life_of_a_note(turn))
+    }
+
+    /// Whether this process's own last turns say what a note would. A clear removes notes too.
+    pub fn is_hopeless(&self, key: &[u8]) -> bool {
+        let is_recent = |it: &Streak| it.ended.elapsed() < self.life_of_a_note(it.last);
+        self.streaks().by_key.get(key).is_some_and(|it| it.is_hopeless() && is_recent(it))
+    }
+
+    /// Until the next load has ended, and has been noticed.
+    fn life_of_a_note(&self, turn: Turn) -> Duration {
+        (turn.took * 3 / 2).saturating_add(self.poll_every.saturating_mul(4))
     }
 
     /// The key has a value to share again.

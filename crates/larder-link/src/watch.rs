@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
-use futures_util::StreamExt;
 use futures_util::future::select;
+use futures_util::{FutureExt, StreamExt};
 use larder_clock::{Tick, Timeline};
 use larder_health::Hearing;
 use larder_store::Event;
@@ -75,9 +75,24 @@ impl Watch {
         }
     }
 
+    /// Has the store say whether a failover has lost recent writes, which are then owed again. A new
+    /// subscription finds its servers anew, while the standing one may take seconds to notice.
+    pub(crate) async fn ask_about_failovers(&self) {
+        let (recovery, calls) = (&self.recovery, &self.recovery.calls);
+        let events = recovery.has_recent_writes().then(|| calls.store.subscribe(&calls.namespace));
+        let Some(mut events) = events.flatten() else { return };
+        let mut event = timeout(calls.timeout.saturating_mul(2), events.next()).await.flatten();
+        while let Some(heard) = event {
+            if let Event::Failover(server) = heard {
+                recovery.write_again(server);
+            }
+            event = events.next().now_or_never().flatten();
+        }
+    }
+
     async fn hear(&self, event: Event) {
         let (recovery, calls) = (&self.recovery, &self.recovery.calls);
-        if matches!(event, Event::Live(_) | Event::Gap | Event::Failover) {
+        if matches!(event, Event::Live(_) | Event::Gap | Event::Failover(_)) {
             recovery.age_recent_writes();
         }
         let outdated = match event {
@@ -95,7 +110,7 @@ impl Watch {
                 }
                 return self.gap(noticed);
             }
-            Event::Failover => return recovery.write_again(),
+            Event::Failover(server) => return recovery.write_again(server),
             _ => Invalidation::Clear,
         };
         recovery.tell(|observer| observer.outdated(&outdated));

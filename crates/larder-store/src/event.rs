@@ -31,5 +31,8 @@ pub enum Event {
     /// writes again, as invalidations.
     ///
     /// It may come during a gap, and says nothing of the subscription.
-    Failover,
+    ///
+    /// The number is that of the successor, as [`Store::server_of`](crate::Store::server_of) gives
+    /// it. With `None`, any write may be lost.
+    Failover(Option<u64>),
 }

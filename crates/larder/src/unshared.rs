@@ -86,6 +86,8 @@ impl<K: Key, V: Value, E: LoadError> Fleet<K, V, E> {
 
     pub(crate) async fn flush_writes(&self) {}
 
+    pub(crate) async fn confirm_writes(&self) {}
+
     pub(crate) async fn leave(&self) -> Result<(), StoreError> {
         match self.0 {}
     }

@@ -50,7 +50,7 @@ pub(crate) fn events(
         namespace.set_gap_cause(event.as_ref().err().cloned());
         ready(Some(event.unwrap_or(Event::Gap)))
     };
-    let failovers = failovers.map(|()| Event::Failover);
+    let failovers = failovers.map(|()| Event::Failover(None));
     // The first event tells of the subscription.
     let begun = events.filter_map(news).boxed().into_future();
     let all = begun.map(|(first, rest)| stream::iter(first).chain(stream::select(rest, failovers)));

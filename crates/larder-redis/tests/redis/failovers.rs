@@ -32,7 +32,7 @@ const SENTINEL_USER: [&str; 14] = [
 ];
 
 async fn failover(events: &mut Events) {
-    let told = async { while events.next().await != Some(Event::Failover) {} };
+    let told = async { while !matches!(events.next().await, Some(Event::Failover(_))) {} };
     timeout(Duration::from_secs(40), told).await.expect("the failover was told");
 }
 
@@ -59,8 +59,9 @@ async fn a_restart_is_a_failover_and_a_broken_connection_is_not() {
         cache.insert("k", &[]).await;
         cache.has("k").await;
         for wanted in [is_gap, is_live, is_live] {
-            let event = until(&mut events, |it| wanted(it) || *it == Event::Failover).await;
-            assert_ne!(event, Event::Failover);
+            let event =
+                until(&mut events, |it| wanted(it) || matches!(it, Event::Failover(_))).await;
+            assert!(!matches!(event, Event::Failover(_)));
         }
         redis.restart();
         failover(&mut events).await;

@@ -49,9 +49,12 @@ where
                 join(self.wait_for_loads(), flush()).await;
                 flush().await;
                 if self.loads_in_flight() == 0 && parts.refreshes.running().is_empty() {
-                    return;
+                    break;
                 }
                 tokio::task::yield_now().await;
+            }
+            if let Some(fleet) = &parts.fleet {
+                fleet.confirm_writes().await;
             }
         };
         if timeout(grace, finish).await.is_none() {

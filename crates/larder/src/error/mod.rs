@@ -118,7 +118,9 @@ impl<E> Error<E> {
             Self::LeaseTimeout { after } => {
                 write!(f, "another process's load ran past wait_for_lease ({after:?})")
             }
-            Self::Abandoned {} => f.write_str("the load has no tokio runtime left to run on"),
+            Self::Abandoned {} => {
+                f.write_str("the load was ended by drain, or has no tokio runtime left to run on")
+            }
             Self::Absent {} => f.write_str("the batch loader returned no value for this key"),
             Self::Store(error) => fmt::Display::fmt(error, f),
         }

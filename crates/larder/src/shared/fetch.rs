@@ -165,8 +165,7 @@ impl<K: Key, V: Value, E: LoadError> Fetch<'_, K, V, E> {
             }
             let note = key.note.as_ref().and_then(|_| notes.next()?.ok()?.entry);
             let next = match self.take(&mut key, reply, trust) {
-                // The others' loads leave nothing to share. A refresh that nobody awaits can wait.
-                Next::Wait if note.is_some() && key.flight.state().is_awaited.is_set() => {
+                Next::Wait if self.waits_in_vain(&key, note.is_some()) => {
                     key.flight.state().store.stop_waiting();
                     Next::Load(Right::Alone(remote.now()))
                 }
@@ -305,6 +304,13 @@ impl<K: Key, V: Value, E: LoadError> Fetch<'_, K, V, E> {
             flight.state().wake_waiters();
         }
         Next::Load(Right::None(error))
+    }
+
+    /// Whether the others' loads leave nothing to share, and there is no old value to serve either.
+    fn waits_in_vain(&self, key: &Wanted<K, V, E>, has_note: bool) -> bool {
+        let Remote { table, turns, .. } = self.remote;
+        let has_value = || table.entries().inspect(key.flight.key(), |_, it| it.is_visible());
+        (has_note || turns.is_hopeless(&key.name)) && has_value() != Some(true)
     }
 
     /// A caller that would run the loader itself cannot leave early, as other waiters do. So when

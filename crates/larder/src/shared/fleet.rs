@@ -133,6 +133,12 @@ impl<K: Key, V: Value, E: LoadError> Fleet<K, V, E> {
         self.remote.link.flush_writes().await;
     }
 
+    /// Ends when the store has said that no failover has lost a recent write, or it is sent again.
+    pub(crate) async fn confirm_writes(&self) {
+        self.remote.link.ask_about_failovers().await;
+        self.flush_writes().await;
+    }
+
     /// Gives back the leases of loads that have ended, and fails if a write has not reached the store.
     pub(crate) async fn leave(&self) -> Result<(), StoreError> {
         let link = &self.remote.link;

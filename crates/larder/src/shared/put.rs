@@ -181,7 +181,7 @@ impl Puts {
             Put::Failed(_) => false,
         };
         let turn = Turn { waited, took: began.elapsed(), has_failed: false };
-        let note = name.as_ref().filter(|_| !is_refresh).and_then(|name| {
+        let note = name.as_ref().and_then(|name| {
             if !is_fruitless {
                 remote.turns.forget(name);
                 return None;

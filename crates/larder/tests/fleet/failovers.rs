@@ -27,7 +27,7 @@ async fn a_write_that_a_failover_has_undone_is_made_again() {
         pass(1).await;
         assert_eq!([get(&a, 1).await, get(&b, 1).await], [0, 0], "{kind} is undone");
 
-        to_a.announce(Event::Failover);
+        to_a.announce(Event::Failover(None));
         pass(1).await;
         assert_eq!(get(&a, 1).await, 1, "{kind}");
         pass(300).await;
@@ -45,7 +45,24 @@ async fn a_failover_repeats_no_old_write_and_clears_nothing_however_many_are_rec
         a.invalidate(&key).await.unwrap();
     }
     to_a.take_calls();
-    to_a.announce(Event::Failover);
+    to_a.announce(Event::Failover(None));
     pass(5_000).await;
     assert_eq!(to_a.take_calls(), ["delete"; 12_000]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_write_that_got_through_as_a_retry_is_made_again_too_but_only_for_its_own_server() {
+    let Pair { a, to_a, .. } = USUAL.pair(0);
+    pass(1).await;
+    to_a.faults().is_down = true;
+    a.refresh(&1).await.unwrap_err();
+    to_a.faults().is_down = false;
+    pass(1_000).await;
+    to_a.take_calls();
+    // A store that names no servers has the one with the number zero.
+    for (server, calls) in [(1, vec![]), (0, vec!["delete"])] {
+        to_a.announce(Event::Failover(Some(server)));
+        pass(1_000).await;
+        assert_eq!(to_a.take_calls(), calls);
+    }
 }

@@ -103,7 +103,7 @@ impl Subscription {
             self.namespace.set_gap_cause(None);
             let failovers = self.client.network.state().servers.iter().map(|it| it.failovers).sum();
             if self.failovers.replace(failovers).is_some_and(|known| known != failovers) {
-                self.unread.push_back(Event::Failover);
+                self.unread.push_back(Event::Failover(None));
             }
         }
         event
