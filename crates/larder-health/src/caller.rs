@@ -14,6 +14,9 @@ pub struct Caller {
     is_probe: bool,
 }
 
+#[derive(Default)]
+struct Welcome(OnceLock<()>);
+
 /// What a request needs of its server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
@@ -44,6 +47,16 @@ impl Health {
 }
 
 impl Caller {
+    /// For a store with several servers to say that it will time the requests for `namespace`.
+    pub fn welcome(namespace: &Namespace) {
+        namespace.state::<Welcome>().0.get_or_init(|| ());
+    }
+
+    /// Whether a store has said so. A wrapper may have given that store a namespace of its own.
+    pub fn is_welcome(namespace: &Namespace) -> bool {
+        namespace.state::<Welcome>().0.get().is_some()
+    }
+
     /// Has a store with several servers make the requests for `namespace` as this caller.
     pub fn attach(self, namespace: &Namespace) {
         let _ = namespace.state::<OnceLock<Self>>().set(self);

@@ -5,6 +5,7 @@
 pub mod expansion {
     pub use std::time::Duration;
 
+    pub use larder_health::Caller;
     pub use larder_store::*;
 
     pub use crate::invalidation::{clear, delete, discard, invalidate_tag};
@@ -106,6 +107,7 @@ macro_rules! impl_store {
                 }
 
                 fn server_of(&self, namespace: &Namespace, part: Part<'_>) -> Option<u64> {
+                    Caller::welcome(namespace);
                     Some(self.node(&key_of(namespace, part)))
                 }
             }

@@ -52,7 +52,8 @@ impl Calls {
         timeout: Duration,
     ) -> Self {
         let namespace = Namespace::new(name);
-        let has_nodes = store.server_of(&namespace, Part::Name).is_some();
+        let has_nodes =
+            store.server_of(&namespace, Part::Name).is_some() && Caller::is_welcome(&namespace);
         if has_nodes {
             caller.clone().attach(&namespace);
         }
@@ -79,7 +80,8 @@ impl Calls {
     }
 
     pub(crate) fn server_of(&self, part: Part<'_>) -> u64 {
-        self.store.server_of(&self.namespace, part).unwrap_or(ONLY_SERVER)
+        let server = self.has_nodes.then(|| self.store.server_of(&self.namespace, part));
+        server.flatten().unwrap_or(ONLY_SERVER)
     }
 
     fn is_down(&self, part: Part<'_>) -> bool {

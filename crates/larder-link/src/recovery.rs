@@ -107,8 +107,11 @@ impl Recovery {
     /// Tells whether the store has a way to announce a failover.
     pub(crate) fn age_recent_writes(&self) -> bool {
         let health = &self.calls.health;
-        self.recent.age(health.is_well() && health.is_heard());
-        !matches!(health.hearing(), Hearing::NotOffered)
+        let hearing = health.hearing();
+        // A refusal to subscribe is an answer, and may last for good.
+        let is_refused = matches!(&hearing, Hearing::Lost(Some(cause)) if !cause.is_outage());
+        self.recent.age(health.is_well() && (health.is_heard() || is_refused));
+        !matches!(hearing, Hearing::NotOffered)
     }
 
     pub(crate) fn has_recent_writes(&self) -> bool {
@@ -118,6 +121,8 @@ impl Recovery {
     /// Owes the recent writes of `server`, or of all, again. This process may itself have read back
     /// what they removed.
     pub(crate) fn write_again(self: &Arc<Self>, server: Option<u64>) {
+        // A wrapper may pass on the numbers of servers that it does not otherwise tell of.
+        let server = server.filter(|_| self.calls.has_nodes);
         let is_there = |part: Part<'_>| server.is_none_or(|it| self.calls.server_of(part) == it);
         let mut lost = self.recent.list();
         lost.retain(|invalidation| match invalidation {

@@ -128,9 +128,10 @@ pub trait Store: Send + Sync + 'static {
     /// A number for the server that holds `part`, if this store has several that fail apart. It
     /// must be quick, and answer for every part or for none.
     ///
-    /// With `None`, the default, the store is one server, and the cache times each call as a
-    /// whole. A store that answers has to time its requests to each server itself, as those for
-    /// Redis and memcached do. Forward it if your store wraps one of them and waits for nothing else.
+    /// The stores for Redis and memcached answer, and time their requests to each server. If your
+    /// store wraps one of them and waits for nothing else, forward this with the same `namespace`,
+    /// and one server's outage then spares the others' keys. Any other store is taken for one
+    /// server, and the cache times each of its calls as a whole.
     fn server_of(&self, namespace: &Namespace, part: Part<'_>) -> Option<u64> {
         let _ = (namespace, part);
         None

@@ -177,6 +177,8 @@ impl<K: Key, V: Value, E: LoadError> Fetch<'_, K, V, E> {
                 Next::Load(right) => {
                     let Wanted { flight, name, listening, found, .. } = key;
                     let name = Some(name);
+                    // One write must not count twice, for the load that it waited for and its own.
+                    let waited = if flight.state().is_beaten() { Duration::ZERO } else { waited };
                     to_load.push(ToLoad { flight, name, listening, found, right, period, waited });
                 }
                 Next::Wait if self.takes_the_stale_value(&key.flight) => {}

@@ -51,7 +51,7 @@ async fn a_failover_repeats_no_old_write_and_clears_nothing_however_many_are_rec
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_write_that_got_through_as_a_retry_is_made_again_too_but_only_for_its_own_server() {
+async fn a_write_that_got_through_as_a_retry_is_made_again_too() {
     let Pair { a, to_a, .. } = USUAL.pair(0);
     pass(1).await;
     to_a.faults().is_down = true;
@@ -59,10 +59,8 @@ async fn a_write_that_got_through_as_a_retry_is_made_again_too_but_only_for_its_
     to_a.faults().is_down = false;
     pass(1_000).await;
     to_a.take_calls();
-    // A store that names no servers has the one with the number zero.
-    for (server, calls) in [(1, vec![]), (0, vec!["delete"])] {
-        to_a.announce(Event::Failover(Some(server)));
-        pass(1_000).await;
-        assert_eq!(to_a.take_calls(), calls);
-    }
+    // This store does not say which server has a key, so any may.
+    to_a.announce(Event::Failover(Some(7)));
+    pass(1_000).await;
+    assert_eq!(to_a.take_calls(), ["delete"]);
 }
