@@ -6,6 +6,8 @@ mod dialogue;
 mod error;
 mod greeting;
 mod labels;
+#[cfg(feature = "tls")]
+mod last_byte;
 mod options;
 mod pool;
 mod reply;

@@ -41,7 +41,9 @@ impl Transport {
         stream.set_nodelay(true)?;
         #[cfg(feature = "tls")]
         if let Some(tls) = &self.tls {
-            return Ok(Box::new(tls.secure(address.host(), stream).await?));
+            return Ok(Box::new(crate::last_byte::LastByteApart::new(
+                tls.secure(address.host(), stream).await?,
+            )));
         }
         Ok(Box::new(stream))
     }

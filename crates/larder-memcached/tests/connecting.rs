@@ -89,6 +89,21 @@ async fn a_server_with_tls_keeps_the_contract_for_those_who_trust_it() {
     larder_store::conformance::check(&store).await;
 }
 
+#[cfg(feature = "tls")]
+#[tokio::test]
+#[ignore = "needs memcached; run scripts/test"]
+async fn a_value_that_spans_tls_records_does_not_hide_the_commands_behind_it() {
+    let (server, root) = Memcached::start_with_tls();
+    let options = MemcachedOptions::new().tls_with_roots(root);
+    let store = MemcachedStore::connect_with([server.address()], options).await.unwrap();
+    let name = Namespace::new("users");
+    for len in (10_000..200_000).step_by(7_000) {
+        let record = Record::new(vec![7; len], Vec::new(), MINUTE, MINUTE);
+        let put = timeout(Duration::from_secs(20), store.put(&name, b"k", &record, Put::Insert));
+        assert!(matches!(put.await, Ok(Ok(PutOutcome::Stored(_)))), "{len}");
+    }
+}
+
 #[tokio::test]
 #[ignore = "needs memcached; run scripts/test"]
 async fn a_thousand_calls_at_once_share_one_connection() {
