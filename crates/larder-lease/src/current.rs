@@ -7,7 +7,8 @@ use larder_store::{Namespace, StoreError};
 use crate::client::Client;
 use crate::dispatch::run;
 use crate::generation::{self, Generation};
-use crate::server::{Answer, Op, Server};
+use crate::op::{Answer, Op};
+use crate::server::Server;
 
 /// The generation that a member last saw, or zero. It is a guess that saves a round trip, and is
 /// checked on every use.

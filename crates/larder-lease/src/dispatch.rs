@@ -8,7 +8,8 @@ use larder_health::{Access, Caller, Request};
 use larder_store::{Namespace, Refusal, StoreError};
 
 use crate::meter::Meter;
-use crate::server::{Answer, Op, Server};
+use crate::op::{Answer, Op};
+use crate::server::Server;
 
 /// Answers each operation, with [`Answer::Failed`] if need be.
 pub(crate) async fn run_each(

@@ -8,7 +8,8 @@ use crate::client::Client;
 use crate::current::LastGeneration;
 use crate::dispatch::run;
 use crate::keys;
-use crate::server::{ATTEMPTS, Answer, Glimpse, Item, Op, Payload, Server, afresh, contended};
+use crate::op::{Answer, Glimpse, Item, Op, Payload};
+use crate::server::{ATTEMPTS, Server, afresh, contended};
 
 /// How many marks a log keeps when it is cut: so many tag invalidations can pass between two looks
 /// at it with none missed.

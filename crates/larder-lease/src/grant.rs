@@ -3,7 +3,7 @@ use std::num::NonZeroU64;
 use larder_slot::{Fields, PREAMBLE};
 use larder_store::Lease;
 
-use crate::server::Guard;
+use crate::op::Guard;
 
 /// What a [`Lease`] holds: its token, and where the name stood when it was taken.
 #[derive(Clone, Copy)]

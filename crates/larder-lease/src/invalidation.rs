@@ -6,7 +6,8 @@ use larder_store::{Event, Namespace, Refusal, StoreError, Version};
 use crate::client::Client;
 use crate::dispatch::{check, run, run_all};
 use crate::generation::{self, Generation};
-use crate::server::{ATTEMPTS, Answer, Broadcast, Change, Guard, Op, Payload, Server, contended};
+use crate::op::{Answer, Broadcast, Change, Guard, Op, Payload};
+use crate::server::{ATTEMPTS, Server, contended};
 use crate::{keys, trimming};
 
 /// As [`Store::delete`](larder_store::Store::delete).

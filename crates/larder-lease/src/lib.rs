@@ -8,6 +8,7 @@ mod grant;
 mod invalidation;
 mod keys;
 mod meter;
+mod op;
 mod outlines;
 mod reading;
 mod server;
@@ -23,8 +24,7 @@ pub use crate::client::{Abandoned, Client, Notices, TagLog};
 pub use crate::generation::{LOG_KEPT, LOG_SLACK, trimmed};
 pub use crate::keys::prefix;
 pub use crate::meter::{Meter, Metered};
-pub use crate::server::{
-    Answer, Broadcast, Change, Glimpse, Guard, HEAD, Item, Op, Payload, Server, interrupted,
-};
+pub use crate::op::{Answer, Broadcast, Change, Glimpse, Guard, HEAD, Item, Op, Payload};
+pub use crate::server::{Server, interrupted};
 #[doc(hidden)]
 pub use crate::store::expansion;

@@ -9,7 +9,7 @@ use larder_random::HashMap;
 use larder_slot::{Slot, SlotEntry};
 use larder_store::{Read, Record, Version};
 
-use crate::server::Item;
+use crate::op::Item;
 
 /// An entry with less data is fetched whole, which never takes a second round trip.
 const LARGE: usize = 1_024;

@@ -22,8 +22,9 @@ use crate::dispatch::{check, run_each};
 use crate::generation::Generation;
 use crate::grant::Grant;
 use crate::keys;
+use crate::op::{Answer, Item, Op, Payload};
 use crate::outlines::Outlines;
-use crate::server::{ATTEMPTS, Answer, Item, Op, Payload, Server, contended};
+use crate::server::{ATTEMPTS, Server, contended};
 use crate::sight::{Seen, Sight};
 use crate::tags::Nonces;
 

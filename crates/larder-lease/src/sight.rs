@@ -8,8 +8,9 @@ use larder_store::{Namespace, Read, StoreError, StoreErrorKind};
 use tokio::time::Instant;
 
 use crate::client::Client;
+use crate::op::{Answer, Glimpse, Item};
 use crate::outlines::Outlines;
-use crate::server::{Answer, Glimpse, Item, Server};
+use crate::server::Server;
 
 /// A slot that was written longer ago says nothing of who is running now.
 const JUST_WRITTEN: Duration = Duration::from_secs(10);

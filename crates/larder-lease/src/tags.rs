@@ -6,7 +6,8 @@ use larder_store::{Namespace, Record, StoreError};
 
 use crate::dispatch::run_each;
 use crate::keys;
-use crate::server::{ATTEMPTS, Op, Payload, Server, afresh, contended};
+use crate::op::{Op, Payload};
+use crate::server::{ATTEMPTS, Server, afresh, contended};
 
 /// How much longer than its entry a tag record is kept, since the entry is written after it.
 const MARGIN: Duration = Duration::from_secs(1);

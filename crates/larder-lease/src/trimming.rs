@@ -12,7 +12,8 @@ use tokio::time::Instant;
 
 use crate::dispatch::run;
 use crate::generation::{LOG_KEPT, LOG_SLACK, marks_in, trimmed};
-use crate::server::{Answer, Change, Guard, Op, Server};
+use crate::op::{Answer, Change, Guard, Op};
+use crate::server::Server;
 
 const OVERLONG: usize = 2 * LOG_KEPT;
 /// How often one invalidation tries. A release that does not hold back may defeat them all.

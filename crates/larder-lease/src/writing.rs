@@ -10,8 +10,9 @@ use crate::current::Look;
 use crate::dispatch::{run, run_all};
 use crate::generation::Generation;
 use crate::grant::Grant;
+use crate::op::{Answer, Broadcast, Change, Op, Payload};
 use crate::outlines::{Outlines, outline};
-use crate::server::{ATTEMPTS, Answer, Broadcast, Change, Op, Payload, Server, contended};
+use crate::server::{ATTEMPTS, Server, contended};
 use crate::{keys, tags};
 
 /// Well under the size at which Redis closes the connection instead of answering.

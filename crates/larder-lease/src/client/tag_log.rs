@@ -11,6 +11,8 @@ const KEPT: usize = 32_768;
 /// How many marks should pass between two looks: a quarter of those that the log keeps.
 const PER_LOOK: u32 = 64;
 const SHORTEST_PAUSE: Duration = Duration::from_millis(2);
+/// For a log that may be growing fast, when nothing recent is known of its pace.
+const WARY_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 
 /// A longer copy of the generation's log, pieced together from every look at it.
@@ -61,13 +63,19 @@ impl TagLog {
     /// Notes that so many tags have been invalidated in the current generation.
     pub(crate) fn count(&self, count: u64) {
         let (now, mut pace) = (Instant::now(), self.pace());
-        let pace = pace.get_or_insert(Pace { count, since: now, pause: LONGEST_PAUSE });
-        let marks = u32::try_from(count.saturating_sub(pace.count)).unwrap_or(u32::MAX);
-        let time = now.saturating_duration_since(pace.since);
-        if marks >= PER_LOOK || time >= LONGEST_PAUSE {
-            let pause = time.saturating_mul(PER_LOOK).checked_div(marks).unwrap_or(LONGEST_PAUSE);
-            *pace = Pace { count, since: now, pause: pause.clamp(SHORTEST_PAUSE, LONGEST_PAUSE) };
+        let (marks, time, last) = match &*pace {
+            Some(last) => (count.saturating_sub(last.count), now - last.since, last.pause),
+            None => (count, Duration::MAX, LONGEST_PAUSE),
+        };
+        let marks = u32::try_from(marks).unwrap_or(u32::MAX);
+        if marks < PER_LOOK && time < last {
+            return;
         }
+        // A short lull must not undo what a burst has shown, and an average over long hides one.
+        let is_unknown = time > LONGEST_PAUSE * 2 && marks >= PER_LOOK;
+        let longest = if is_unknown { WARY_PAUSE } else { LONGEST_PAUSE.min(last * 4) };
+        let pause = time.saturating_mul(PER_LOOK).checked_div(marks).unwrap_or(longest);
+        *pace = Some(Pace { count, since: now, pause: pause.clamp(SHORTEST_PAUSE, longest) });
     }
 
     /// Takes in a generation's `marks`, before which `start` were trimmed.
@@ -141,9 +149,18 @@ mod tests {
     async fn the_faster_the_log_grows_the_sooner_it_is_looked_at() {
         let (log, mut count) = (TagLog::default(), 0);
         log.count(count);
-        for (marks_a_second, pause) in [(10, 200), (3_200, 20), (1_000_000, 2), (0, 200)] {
-            tokio::time::advance(Duration::from_secs(1)).await;
-            count += marks_a_second;
+        for (millis, marks, pause) in [
+            (200, 2, 200),
+            (200, 320, 40),
+            (10, 5_000, 2),
+            (2, 0, 8),
+            (8, 0, 32),
+            (32, 0, 128),
+            (128, 0, 200),
+            (60_000, 100, 20),
+        ] {
+            tokio::time::advance(Duration::from_millis(millis)).await;
+            count += marks;
             log.count(count);
             assert_eq!(log.pause(), Duration::from_millis(pause));
         }
