@@ -1,23 +1,12 @@
 //! Finding out which generation is current, without fetching its log.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-
 use larder_store::{Namespace, StoreError};
 
 use crate::client::Client;
 use crate::dispatch::run;
-use crate::generation::{self, Generation};
-use crate::op::{Answer, Op};
+use crate::generation::{self, Generation, LastGeneration};
+use crate::op::{Answer, Op, generation_label};
 use crate::server::Server;
-
-/// The generation that a member last saw, or zero. It is a guess that saves a round trip, and is
-/// checked on every use.
-#[derive(Default)]
-pub(crate) struct LastGeneration {
-    id: AtomicU64,
-    /// Whether it had the label of its number, which a release without labels does not give it.
-    is_labelled: AtomicBool,
-}
 
 /// What a look at the generation showed.
 #[derive(Clone, Copy)]
@@ -42,22 +31,11 @@ pub(crate) enum Look {
     Offer(Generation),
 }
 
-impl LastGeneration {
-    pub(crate) fn set(&self, id: u64, is_labelled: bool) {
-        // Only a change is written, so that hits share no written cache line.
-        if (self.id.load(Relaxed), self.is_labelled.load(Relaxed)) != (id, is_labelled) {
-            self.id.store(id, Relaxed);
-            self.is_labelled.store(is_labelled, Relaxed);
-        }
-    }
-}
-
 impl Look {
     /// The look that moves the fewest bytes.
     pub(crate) fn brief(server: &impl Server, namespace: &Namespace) -> Self {
-        let last = namespace.state::<LastGeneration>();
-        let guess = last.id.load(Relaxed);
-        match (server.runs_scripts(), last.is_labelled.load(Relaxed)) {
+        let (guess, is_labelled) = namespace.state::<LastGeneration>().get();
+        match (server.runs_scripts(), is_labelled) {
             (true, _) => Self::Head { guess },
             (false, true) => Self::Label { guess },
             (false, false) => Self::Whole { guess },
@@ -105,7 +83,7 @@ impl Look {
         let whole = match (self, answer) {
             (Self::Label { guess }, Answer::Glimpsed(glimpse)) => {
                 let is_whole = generation::marks_in(glimpse.len).is_some();
-                if is_whole && glimpse.head.label == Some(generation::label(guess)) {
+                if is_whole && glimpse.head.label == Some(generation_label(guess)) {
                     return Ok(Some(Current { id: guess, count: None }));
                 }
                 let answer = Box::pin(run(server, namespace, Op::Get(key))).await?;

@@ -1,3 +1,4 @@
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use larder_slot::{Fields, PREAMBLE};
@@ -5,10 +6,9 @@ use larder_store::{Namespace, StoreError};
 use twox_hash::XxHash64;
 
 use crate::client::Client;
-use crate::current::LastGeneration;
 use crate::dispatch::run;
 use crate::keys;
-use crate::op::{Answer, Glimpse, Item, Op, Payload};
+use crate::op::{Answer, Glimpse, Item, Op, Payload, generation_label};
 use crate::server::{ATTEMPTS, Server, afresh, contended};
 
 /// How many marks a log keeps when it is cut: so many tag invalidations can pass between two looks
@@ -21,6 +21,29 @@ const LOG_AT: usize = 18;
 
 /// What the log has of a tag. A collision only refuses a record that could have been stored.
 pub(crate) type TagMark = [u8; 4];
+
+/// The generation that a member last saw, or zero. It is a guess that saves a round trip, and is
+/// checked on every use.
+#[derive(Default)]
+pub(crate) struct LastGeneration {
+    id: AtomicU64,
+    /// Whether it had the label of its number, which a release without labels does not give it.
+    is_labelled: AtomicBool,
+}
+
+impl LastGeneration {
+    pub(crate) fn get(&self) -> (u64, bool) {
+        (self.id.load(Relaxed), self.is_labelled.load(Relaxed))
+    }
+
+    pub(crate) fn set(&self, id: u64, is_labelled: bool) {
+        // Only a change is written, so that hits share no written cache line.
+        if self.get() != (id, is_labelled) {
+            self.id.store(id, Relaxed);
+            self.is_labelled.store(is_labelled, Relaxed);
+        }
+    }
+}
 
 /// A name's generation, with a log of the tags that were last invalidated in it.
 ///
@@ -140,7 +163,8 @@ impl Generation {
         added: Option<Self>,
     ) -> Option<Self> {
         let generation = found.map_or(added, |item| Self::decode(&item.bytes))?;
-        let is_labelled = found.is_none_or(|item| item.label == Some(label(generation.id)));
+        let is_labelled =
+            found.is_none_or(|item| item.label == Some(generation_label(generation.id)));
         namespace.state::<LastGeneration>().set(generation.id, is_labelled);
         if let Some(client) = Client::of(namespace) {
             client.tag_log.extend(generation.id, generation.trimmed, &generation.log);
@@ -158,14 +182,6 @@ pub fn trimmed(bytes: &[u8]) -> Option<Payload> {
 pub(crate) fn marks_in(len: usize) -> Option<usize> {
     let (log, mark) = (len.checked_sub(LOG_AT)?, size_of::<TagMark>());
     log.is_multiple_of(mark).then_some(log / mark)
-}
-
-pub(crate) fn label_of(bytes: &[u8]) -> Option<u32> {
-    Generation::decode(bytes.get(..LOG_AT)?).map(|generation| label(generation.id))
-}
-
-pub(crate) fn label(id: u64) -> u32 {
-    id as u32
 }
 
 pub(crate) fn mark(tag: &str) -> TagMark {

@@ -2,10 +2,8 @@
 
 use std::time::Duration;
 
-use larder_slot::{Slot, WRITTEN_AT, micros};
+use larder_slot::{Fields, Slot, WRITTEN_AT, micros};
 use larder_store::{Event, Namespace, StoreError};
-
-use crate::generation;
 
 /// How many bytes a [peek](Op::Peek) reads. They hold a slot's lease, version and times.
 pub const HEAD: usize = 50;
@@ -163,7 +161,11 @@ impl Payload {
     pub fn label(&self) -> Option<u32> {
         match self.stamp_at {
             Some(_) => Slot::label_of(&self.bytes),
-            None => generation::label_of(&self.bytes),
+            None => {
+                let mut fields = Fields::after_preamble(&self.bytes)?;
+                // A tag record has only one number.
+                fields.number().zip(fields.number()).map(|(id, _)| generation_label(id))
+            }
         }
     }
 
@@ -225,4 +227,8 @@ impl Answer {
             _ => None,
         })
     }
+}
+
+pub(crate) fn generation_label(id: u64) -> u32 {
+    id as u32
 }

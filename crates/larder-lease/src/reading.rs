@@ -14,7 +14,9 @@ use std::time::Duration;
 
 use larder_random::HashSet;
 use larder_slot::Slot;
-use larder_store::{Claim, Entry, Lease, Namespace, Read, Reply, StoreError, StoreErrorKind};
+use larder_store::{
+    Claim, Entry, Lease, Namespace, Read, Reply, StoreError, StoreErrorKind, Version,
+};
 
 use crate::client::Client;
 use crate::current::{Current, Look};
@@ -43,6 +45,8 @@ struct Key<'a> {
     interrupted: Option<NonZeroU64>,
     /// Whether the server may have a lease with `token`.
     may_hold: bool,
+    /// The version that the reader holds, while `read` says none so that the slot is read whole.
+    held: Option<Version>,
     /// At least how many tags had been invalidated when its last claim was answered.
     tag_count: u64,
     result: Option<Result<Reply, StoreError>>,
@@ -91,6 +95,7 @@ impl<'a> Reading<'a> {
             token: larder_random::token(),
             interrupted: None,
             may_hold: false,
+            held: None,
             tag_count: 0,
             result: None,
         });
@@ -212,7 +217,8 @@ async fn look(
     let sights = open.iter_mut().zip(answers).map(|(key, answer)| {
         let read = (&key.read, stub(key));
         let sight = Sight::new(server, namespace, read, answer, generation.id, lease_ttl)?;
-        (key.may_hold, key.read.held) = (sight.slot.token == Some(key.token), None);
+        key.may_hold = sight.slot.token == Some(key.token);
+        key.held = key.read.held.take().or(key.held);
         Ok(sight)
     });
     let sights = sights.collect();
@@ -272,7 +278,7 @@ async fn claim(
                 key.result = Some(Ok(Reply::new(swap.entry, Some(key.lease(id)))));
             }
             (Answer::Failed(error), _) => key.fail(error),
-            _ => key.may_hold = false,
+            _ => (key.may_hold, key.read.held) = (false, key.held),
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Which server is the master behind each address, for all of a store's runtimes.
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
@@ -12,6 +13,7 @@ use tokio::time::Instant;
 pub(crate) struct Failovers {
     tenures: Mutex<HashMap<String, Arc<Tenure>>>,
     news: watch::Sender<()>,
+    has_written: AtomicBool,
 }
 
 /// The time for which one run of one server is the master. All connections to it share this, so
@@ -39,6 +41,15 @@ impl Failovers {
         let tenure = Arc::new(Tenure { run_id, end: SetOnce::new(), confirmed });
         tenures.insert(target, Arc::clone(&tenure));
         tenure
+    }
+
+    /// Notes that a cache has made a write, which a failover could lose.
+    pub(crate) fn note_write(&self) {
+        self.has_written.store(true, Relaxed);
+    }
+
+    pub(crate) fn has_written(&self) -> bool {
+        self.has_written.load(Relaxed)
     }
 
     /// Tells the subscribers. Calls must already be going to the new master.

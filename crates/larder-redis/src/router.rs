@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::{Arc, PoisonError, RwLock};
 
-use futures_util::future::join_all;
+use futures_util::future::{join_all, try_join_all};
 use larder_lease::{Answer, Broadcast, Change, Meter, Op};
 use larder_store::{StoreError, StoreErrorKind};
 use redis::{ConnectionInfo, RedisError};
@@ -81,7 +81,23 @@ impl Router {
         errors.find(|error| !(is_any_up && error.is_outage())).map_or(Ok(()), Err)
     }
 
+    /// Finds out now whether the servers that took this store's writes are still the masters.
+    pub(crate) async fn confirm_masters(&self) -> Result<(), StoreError> {
+        match self.layout() {
+            _ if !self.dialer.failovers.has_written() => Ok(()),
+            Layout::Single(node) => self.dialer.open(&node.target).await.map(drop),
+            Layout::Cluster(cluster) => {
+                let (masters, ping) = (shuffled(&cluster.refresh().await?), redis::cmd("PING"));
+                let up = masters.iter().filter(|node| !node.is_failing());
+                try_join_all(up.map(|node| node.ask(&ping))).await.map(drop)
+            }
+        }
+    }
+
     pub(crate) async fn run(&self, ops: &[Op<'_>]) -> Answers {
+        if ops.iter().any(|op| matches!(op, Op::Change(_, Change { broadcast: Some(_), .. }))) {
+            self.dialer.failovers.note_write();
+        }
         let ops: Vec<_> = ops.iter().collect();
         let node = match self.layout() {
             Layout::Single(node) => node,

@@ -24,15 +24,21 @@ fn generation_bytes(servers: &Servers) -> usize {
     }
 }
 
-/// Has each process invalidate so many tags, with 8 calls always under way. Gives the most bytes
+/// Has each process invalidate so many tags, with `at_once` calls always under way. Gives the most bytes
 /// that the generation was seen to have.
-async fn invalidate_tags(servers: &Servers, processes: &[&Process], each: usize) -> usize {
+async fn invalidate_tags(
+    servers: &Servers,
+    processes: &[&Process],
+    each: usize,
+    at_once: usize,
+) -> usize {
     let most = AtomicUsize::new(0);
-    let callers = processes.iter().flat_map(|process| (0..8).map(move |caller| (process, caller)));
+    let callers =
+        processes.iter().flat_map(|process| (0..at_once).map(move |caller| (process, caller)));
     join_all(callers.map(async |(process, caller)| {
         // So that their round trips overlap, and leave no quiet one.
         sleep(ms(caller as u64)).await;
-        for tag in (caller..each).step_by(8) {
+        for tag in (caller..each).step_by(at_once) {
             process.cache.invalidate_tag(tag.to_string()).await.unwrap();
             if tag % 100 == 0 {
                 most.fetch_max(generation_bytes(servers), SeqCst);
@@ -51,9 +57,12 @@ async fn the_tag_log_stays_short_with_no_quiet_moment_and_hits_do_not_carry_it(s
     let reader = Rows::of(10).behind(shared.local_ttl(Duration::ZERO));
     reader.burst(1).await;
 
-    let most = invalidate_tags(&servers, &writers.each_ref().map(|it| &it.0), 1_000).await;
-    // Uncut, it would have 12,000 bytes.
-    assert!((1_000..2_600).contains(&most), "{most}");
+    for (each, at_once) in [(700, 8), (2_000, 200)] {
+        let most =
+            invalidate_tags(&servers, &writers.each_ref().map(|it| &it.0), each, at_once).await;
+        // The appends that are under way can add to the length at which they are held back.
+        assert!((1_000..4 * (1_024 + 6 * at_once)).contains(&most), "{at_once}: {most}");
+    }
     let before = proxy.reply_bytes();
     for _ in 0..100 {
         reader.burst(1).await;
