@@ -30,6 +30,9 @@ use crate::server::{ATTEMPTS, Server, contended};
 use crate::sight::{Seen, Sight};
 use crate::tags::Nonces;
 
+/// A read that sees this many generations stops competing for the lease.
+const MOST_GENERATIONS: usize = 3;
+
 /// The reads of one call. Dropping it abandons each lease that was not handed over.
 struct Reading<'a> {
     namespace: &'a Namespace,
@@ -49,6 +52,8 @@ struct Key<'a> {
     held: Option<Version>,
     /// At least how many tags had been invalidated when its last claim was answered.
     tag_count: u64,
+    /// Those under which it has tried for the lease.
+    generations: Vec<u64>,
     result: Option<Result<Reply, StoreError>>,
 }
 
@@ -97,6 +102,7 @@ impl<'a> Reading<'a> {
             may_hold: false,
             held: None,
             tag_count: 0,
+            generations: Vec::new(),
             result: None,
         });
         // A lease of no length would leave nothing to write, and no way to tell who took it.
@@ -321,6 +327,15 @@ impl Key<'_> {
             self.tag_count = generation.count.unwrap_or(self.tag_count);
             let lease = (slot.token == Some(token)).then(|| self.lease(generation.id));
             self.result = Some(Ok(Reply::new(entry(slot), lease)));
+            return None;
+        }
+        if self.generations.last() != Some(&generation.id) {
+            self.generations.push(generation.id);
+        }
+        // Each clear frees the lease for another race, which only one of a fleet can win. So it loads
+        // as if it had won before the first of those clears.
+        if self.generations.len() >= MOST_GENERATIONS {
+            self.result = Some(Ok(Reply::new(None, Some(self.lease(self.generations[0])))));
             return None;
         }
         let seen = match seen {

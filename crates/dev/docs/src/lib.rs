@@ -18,3 +18,6 @@ mod from_npm {}
 
 #[doc = include_str!("../../../../docs/shared.md")]
 mod shared {}
+
+#[doc = include_str!("../../../../docs/operations.md")]
+mod operations {}

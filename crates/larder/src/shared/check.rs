@@ -91,7 +91,9 @@ pub(super) async fn read_stored<K: Key, V: Value, E: LoadError>(
     let (listening, trust) = (remote.listen_for(key, Some(&name)), remote.trust_for().await);
     let queued =
         || StoreError::new(StoreErrorKind::Timeout, "the read did not get its turn in time");
-    let Found { entry, sent, .. } = match timeout(longest, read(remote, &name, None)).await {
+    let held = remote.held_version(key).and_then(|it| Some((it, remote.held_value(key, it)?)));
+    let reply = read(remote, &name, held.as_ref().map(|(version, _)| *version));
+    let Found { entry, sent, .. } = match timeout(longest, reply).await {
         Some(Ok(found)) => found,
         Some(Err(_)) if remote.trusted_in_outage(key).is_some() => {
             return Ok(entries
@@ -103,7 +105,8 @@ pub(super) async fn read_stored<K: Key, V: Value, E: LoadError>(
     remote.drop_outdated_copy(key, entry.as_ref().map(|it| it.version), sent);
     let Some(entry) = entry else { return Ok(None) };
     let copy = listening.copy(Some(entry.version), trust.from(sent));
-    let (value, terms) = match remote.decode(key, (&entry, None), (copy, sent), &writes) {
+    let held = held.filter(|(version, _)| *version == entry.version).map(|(_, value)| value);
+    let (value, terms) = match remote.decode(key, (&entry, held), (copy, sent), &writes) {
         Ok((Some(value), terms)) => (value, terms),
         Ok((None, _)) => return Ok(None),
         Err(error) => {

@@ -105,10 +105,11 @@ async fn a_check_moves_no_value_and_still_sees_each_kind_of_write(servers: Serve
         let before = proxy.reply_bytes() as usize;
         for _ in 0..10 {
             assert!(reader.get(&1).await.unwrap().starts_with(digit));
+            assert!(reader.get_if_stored(&1).await.unwrap().is_none_or(|it| it.starts_with(digit)));
         }
         let moved = proxy.reply_bytes() as usize - before;
         let is_heard = matches!(servers, Servers::Redis(_)) && digit != "0";
-        assert!(moved < 10_000 + usize::from(is_heard) * MEGABYTE, "{digit}: {moved}");
+        assert!(moved < 20_000 + usize::from(is_heard) * MEGABYTE, "{digit}: {moved}");
     };
     holds("0").await;
     writer.cache.insert(1, "x".repeat(MEGABYTE)).await.unwrap();
