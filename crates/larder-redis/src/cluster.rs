@@ -118,7 +118,7 @@ impl Cluster {
         }
 
         let (slots, members) = first_to_answer(&informants, |node| self.read_slots(node)).await?;
-        let has_failed_over = self.dialer.members.update(members);
+        let promoted = self.dialer.members.update(members);
         let mut masters = behind_client
             .unwrap_or_else(|| Arc::new(slots.map(|address| self.node(address.clone()))));
         if let (None, Some(client)) = (&known, client)
@@ -138,8 +138,14 @@ impl Cluster {
         if self.masters.send_replace(Some(Arc::clone(&masters))).is_none() {
             tokio::spawn(keep_current(Arc::downgrade(&self)));
         }
-        if has_failed_over {
-            self.dialer.failovers.announce();
+        for address in promoted {
+            // Behind the application's client, no master has a number of its own.
+            let node = masters.owners().find(
+                |node| matches!(&*node.target, Target::Server(info) if *info.addr() == address),
+            );
+            self.dialer
+                .failovers
+                .announce(node.map(|it| Directory::number(&it.target.to_string())));
         }
         Ok(masters)
     }

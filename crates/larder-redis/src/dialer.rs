@@ -12,6 +12,7 @@ use tokio::time::{Instant, timeout};
 
 use crate::connection::Connection;
 use crate::credentials::{CredentialSource, Login};
+use crate::directory::Directory;
 use crate::endpoint::Endpoint;
 use crate::error::{store_error, timed_out};
 use crate::failovers::Failovers;
@@ -90,7 +91,9 @@ impl Dialer {
             let _ = timeout(NODE_TIMEOUT, probe::check_broadcasts(&wire, subscribed, target)).await;
         }
         self.probed().insert(server, identity.clone());
-        let tenure = self.failovers.reached(target.to_string(), &identity.run_id);
+        let name = target.to_string();
+        let node = identity.is_cluster_node.then(|| Directory::number(&name));
+        let tenure = self.failovers.reached(name, &identity.run_id, node);
         let renew_at = login.renew_at.filter(|_| matches!(wire, Wire::Server(..)));
         Ok((Connection::new(wire, endpoint, identity, tenure), renew_at))
     }

@@ -13,9 +13,12 @@ pub(crate) struct Directory(OnceLock<RwLock<Nodes>>);
 type Nodes = SlotMap<(u64, String)>;
 
 impl Directory {
+    pub(crate) fn number(name: &str) -> u64 {
+        BuildHasherDefault::<DefaultHasher>::default().hash_one(name)
+    }
+
     pub(crate) fn update(&self, names: &SlotMap<String>) {
-        let hasher = BuildHasherDefault::<DefaultHasher>::default();
-        let nodes = || names.map(|name| (hasher.hash_one(name), name.clone()));
+        let nodes = || names.map(|name| (Self::number(name), name.clone()));
         let current = self.0.get_or_init(|| RwLock::new(nodes()));
         *current.write().unwrap_or_else(PoisonError::into_inner) = nodes();
     }

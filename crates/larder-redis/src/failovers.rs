@@ -6,13 +6,16 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use futures_util::{Stream, stream};
-use tokio::sync::{SetOnce, watch};
+use tokio::sync::broadcast::error::RecvError;
+use tokio::sync::{SetOnce, broadcast};
 use tokio::time::Instant;
 
-#[derive(Default)]
+/// A subscriber that falls further behind is told of a failover of every node.
+const BACKLOG: usize = 64;
+
 pub(crate) struct Failovers {
     tenures: Mutex<HashMap<String, Arc<Tenure>>>,
-    news: watch::Sender<()>,
+    news: broadcast::Sender<Option<u64>>,
     has_written: AtomicBool,
 }
 
@@ -25,9 +28,17 @@ pub(crate) struct Tenure {
     confirmed: Mutex<Instant>,
 }
 
+impl Default for Failovers {
+    fn default() -> Self {
+        let (tenures, has_written) = Default::default();
+        Self { tenures, news: broadcast::Sender::new(BACKLOG), has_written }
+    }
+}
+
 impl Failovers {
-    /// Notes that a new connection to `target` has led to a master with `run_id`.
-    pub(crate) fn reached(&self, target: String, run_id: &str) -> Arc<Tenure> {
+    /// Notes that a new connection to `target` has led to a master with `run_id`. In a Cluster,
+    /// that is the `node` with this number.
+    pub(crate) fn reached(&self, target: String, run_id: &str, node: Option<u64>) -> Arc<Tenure> {
         let mut tenures = self.tenures.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(last) = tenures.get(&target) {
             if last.run_id == run_id && !last.is_over() {
@@ -35,7 +46,7 @@ impl Failovers {
                 return Arc::clone(last);
             }
             last.end();
-            self.announce();
+            self.announce(node);
         }
         let (run_id, confirmed) = (run_id.to_owned(), Mutex::new(Instant::now()));
         let tenure = Arc::new(Tenure { run_id, end: SetOnce::new(), confirmed });
@@ -52,15 +63,19 @@ impl Failovers {
         self.has_written.load(Relaxed)
     }
 
-    /// Tells the subscribers. Calls must already be going to the new master.
-    pub(crate) fn announce(&self) {
-        self.news.send_replace(());
+    /// Tells the subscribers which node has the keys, or with `None` that all may be affected. Calls
+    /// must already be going to it.
+    pub(crate) fn announce(&self, node: Option<u64>) {
+        let _ = self.news.send(node);
     }
 
-    /// An item after each failover from now on. Those that come together are one.
-    pub(crate) fn subscribe(&self) -> impl Stream<Item = ()> + use<> {
+    /// Each announcement from now on.
+    pub(crate) fn subscribe(&self) -> impl Stream<Item = Option<u64>> + use<> {
         stream::unfold(self.news.subscribe(), |mut news| async move {
-            news.changed().await.ok().map(|()| ((), news))
+            match news.recv().await {
+                Err(RecvError::Closed) => None,
+                node => Some((node.ok().flatten(), news)),
+            }
         })
     }
 }
@@ -94,7 +109,7 @@ mod tests {
         let failovers = Failovers::default();
         let mut news = Box::pin(failovers.subscribe());
         let mut reach = |target: &str, run_id| {
-            (failovers.reached(target.into(), run_id), news.next().now_or_never().is_some())
+            (failovers.reached(target.into(), run_id, None), news.next().now_or_never().is_some())
         };
         let (first, is_told) = reach("a", "1");
         assert!(!is_told && !reach("a", "1").1 && !reach("b", "2").1 && !first.is_over());

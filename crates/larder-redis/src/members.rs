@@ -10,13 +10,13 @@ use crate::slots::Member;
 pub(crate) struct Members(Mutex<Vec<Member<ConnectionAddr>>>);
 
 impl Members {
-    /// Takes in the nodes, and tells whether a master has ceased to be one.
-    pub(crate) fn update(&self, now: Vec<Member<ConnectionAddr>>) -> bool {
+    /// Takes in the nodes, and gives those that have become masters as another has ceased to be one.
+    pub(crate) fn update(&self, now: Vec<Member<ConnectionAddr>>) -> Vec<ConnectionAddr> {
         let mut members = self.lock();
-        let is_master = |id: &str| now.iter().any(|node| node.is_master && node.id == id);
-        let has_lost_one = members.iter().any(|node| node.is_master && !is_master(&node.id));
-        *members = now;
-        has_lost_one
+        let before = std::mem::replace(&mut *members, now);
+        let has_lost_one = masters_only_in(&before, &members).next().is_some();
+        let new = masters_only_in(&members, &before).filter(|_| has_lost_one);
+        new.map(|node| node.address.clone()).collect()
     }
 
     pub(crate) fn addresses(&self) -> Vec<ConnectionAddr> {
@@ -30,4 +30,12 @@ impl Members {
     fn lock(&self) -> MutexGuard<'_, Vec<Member<ConnectionAddr>>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+fn masters_only_in<'a, A>(
+    these: &'a [Member<A>],
+    others: &[Member<A>],
+) -> impl Iterator<Item = &'a Member<A>> {
+    let is_in_others = |id: &str| others.iter().any(|node| node.is_master && node.id == id);
+    these.iter().filter(move |node| node.is_master && !is_in_others(&node.id))
 }

@@ -23,7 +23,7 @@ const RETRY_REFUSED_WITHIN: Duration = Duration::from_secs(5);
 /// The events of `namespace`, over the connections of whichever runtime polls them.
 pub(crate) fn events(
     router: impl Fn() -> Arc<Router> + Send + 'static,
-    failovers: impl Stream<Item = ()> + Send + 'static,
+    failovers: impl Stream<Item = Option<u64>> + Send + 'static,
     namespace: Namespace,
 ) -> Events {
     let (mut polled, subscriber) = (None, namespace.clone());
@@ -50,7 +50,7 @@ pub(crate) fn events(
         namespace.set_gap_cause(event.as_ref().err().cloned());
         ready(Some(event.unwrap_or(Event::Gap)))
     };
-    let failovers = failovers.map(|()| Event::Failover(None));
+    let failovers = failovers.map(Event::Failover);
     // The first event tells of the subscription.
     let begun = events.filter_map(news).boxed().into_future();
     let all = begun.map(|(first, rest)| stream::iter(first).chain(stream::select(rest, failovers)));
@@ -92,7 +92,12 @@ impl Subscription {
             sleep(self.pause.mul_f64(rand::random_range(0.5..1.0))).await;
         }
         let (router, namespace) = (&self.router, &self.namespace);
+        let is_first = self.pause.is_zero();
         let session = async {
+            // A cache that is about to exit subscribes anew, to learn whether its writes stand.
+            if is_first {
+                router.confirm_masters().await?;
+            }
             let (channel, moved) = place::find(router, namespace).await?;
             Session::start(channel, namespace.member(), router.dialer.credentials.clone(), moved)
                 .await

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use futures_util::StreamExt;
 use futures_util::future::join_all;
+use futures_util::{FutureExt, StreamExt};
 use larder_redis::RedisStore;
 use larder_redis::redis::sentinel::{SentinelClient, SentinelServerType};
-use larder_store::{Event, Events, Store, StoreErrorKind};
+use larder_store::{Event, Events, Part, Store, StoreErrorKind};
 use larder_test_servers::{Cluster, Proxy, Redis, RedisOptions, Sentinel};
 use tokio::runtime::Builder;
 use tokio::time::timeout;
@@ -179,8 +179,35 @@ async fn a_cluster_s_failover_is_told_to_a_subscriber_that_makes_no_call_and_a_m
     assert_eq!(until(&mut events, is_news).await, Event::Key(b"k".into()));
 
     replica.query::<()>(&["CLUSTER", "FAILOVER", "TAKEOVER"]);
-    failover(&mut events).await;
+    let told = until(&mut events, |event| matches!(event, Event::Failover(_))).await;
+    assert_eq!(told, Event::Failover(cache.store.server_of(&cache.name, Part::Key(b"k"))));
     writes_to(&cache, &replica).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+#[ignore = "needs redis-server; run scripts/test"]
+async fn the_restart_of_a_cluster_s_node_names_that_node() {
+    let mut cluster = Cluster::start();
+    let cache = Cache::connect(cluster.url()).await;
+    let mut events = driven(cache.listen().await);
+    let index = owner(&cluster, "users:larder:e:k");
+    cluster.node_mut(index).restart();
+    let told = until(&mut events, |event| matches!(event, Event::Failover(_))).await;
+    assert_eq!(told, Event::Failover(cache.store.server_of(&cache.name, Part::Key(b"k"))));
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+#[ignore = "needs redis-server; run scripts/test"]
+async fn a_new_subscription_has_any_failover_ready_behind_its_first_event() {
+    let [old, new] = [(); 2].map(|()| Redis::start());
+    let proxy = Proxy::start(&old.address());
+    let cache = Cache::connect(format!("redis://{}", proxy.address())).await;
+    writes_to(&cache, &old).await;
+    proxy.redirect(&new.address());
+    let mut events = cache.store.subscribe(&cache.name).unwrap();
+    assert!(is_live(&events.next().await.unwrap()));
+    assert_eq!(events.next().now_or_never(), Some(Some(Event::Failover(None))));
+    writes_to(&cache, &new).await;
 }
 
 #[cfg(unix)]
