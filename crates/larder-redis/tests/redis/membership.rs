@@ -61,8 +61,7 @@ async fn nodes_that_announce_no_host_are_reached_and_followed() {
     let mut cluster = Cluster::start();
     for kind in ["hostname", "unknown-endpoint"] {
         let set = ["CONFIG", "SET", "cluster-preferred-endpoint-type", kind];
-        // Before Redis 7, a node always announces its address, and that must work as well.
-        cluster.nodes().iter().for_each(|node| drop(node.try_query::<()>(&set)));
+        cluster.nodes().iter().for_each(|node| node.query(&set));
         let cache = Cache::connect(cluster.url()).await;
         works_on_every_node(&cache).await;
         let slot = cluster.slot_of("users:larder:e:0");
@@ -96,17 +95,15 @@ async fn a_node_s_certificate_must_have_a_name_that_the_user_or_the_cluster_gave
     assert!(refused[0].to_string().contains("certificate"), "{}", refused[0]);
 
     let announce = ["CONFIG", "SET", "cluster-announce-hostname", "node.test"];
-    // Before Redis 7 a Cluster has no host names, and the refusal above stands.
-    if cluster.nodes()[2].try_query::<()>(&announce).is_ok() {
-        let knows = |node: &larder_test_servers::Redis| {
-            node.query::<String>(&["CLUSTER", "NODES"]).contains("node.test")
-        };
-        crate::cache::within_five_seconds(async || cluster.nodes().iter().all(knows)).await;
-        let cache = store();
-        works_on_every_node(&cache).await;
-        for _ in 0..10 {
-            cache.is_heard_by(&mut cache.listen().await).await;
-        }
+    cluster.nodes()[2].query::<()>(&announce);
+    let knows = |node: &larder_test_servers::Redis| {
+        node.query::<String>(&["CLUSTER", "NODES"]).contains("node.test")
+    };
+    crate::cache::within_five_seconds(async || cluster.nodes().iter().all(knows)).await;
+    let cache = store();
+    works_on_every_node(&cache).await;
+    for _ in 0..10 {
+        cache.is_heard_by(&mut cache.listen().await).await;
     }
 }
 
