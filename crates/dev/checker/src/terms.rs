@@ -22,6 +22,8 @@ pub struct Terms {
     pub store: Option<StoreTerms>,
     /// What holds for each key.
     pub key: Box<dyn Fn(Key) -> KeyTerms>,
+    /// How many caches a process has. A tag is invalidated in one after the other, and so is all.
+    pub caches: u32,
     /// The longest that a healthy origin takes.
     pub load_time: Duration,
     /// The setting.

@@ -36,6 +36,7 @@ pub(crate) fn terms(server: ServerKind, placement: Placement) -> Terms {
             let (tag, ttl) = (tag_of(key), ttl_of(key));
             KeyTerms { tag, fresh_for: ttl, life: ttl + STALE_FOR, bytes: 0, is_derived: false }
         }),
+        caches: 1,
         load_time: LEASE_TTL.mul_f64(1.5),
         load_timeout: Duration::from_secs(60),
         longest_call: LONGEST_CALL,

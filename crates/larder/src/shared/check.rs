@@ -1,12 +1,9 @@
-//! Reads of the store that take no lease and load nothing.
-
-use std::time::Duration;
+//! Asking the store whether a copy is still good.
 
 use larder_clock::Tick;
-use larder_freshness::State;
 use larder_link::Found;
 use larder_lock::SingleFlight;
-use larder_store::{Claim, Read, StoreError, StoreErrorKind, Version};
+use larder_store::{Claim, Read, StoreError, Version};
 
 use super::remote::Remote;
 use crate::bounds::{Key, LoadError, Value};
@@ -80,50 +77,7 @@ async fn ask_about<K: Key, V: Value, E: LoadError>(
     }
 }
 
-/// The key's value in the store, if it is fresh or stale, of which this process keeps a copy.
-pub(super) async fn read_stored<K: Key, V: Value, E: LoadError>(
-    remote: &Remote<K, V, E>,
-    key: &K,
-    longest: Duration,
-) -> Result<Option<V>, StoreError> {
-    let (table, entries, name) = (&remote.table, remote.table.entries(), remote.name(key)?);
-    let (writes, changes) = (table.watch(), table.watch_changes(key));
-    let (listening, trust) = (remote.listen_for(key, Some(&name)), remote.trust_for().await);
-    let queued =
-        || StoreError::new(StoreErrorKind::Timeout, "the read did not get its turn in time");
-    let held = remote.held_version(key).and_then(|it| Some((it, remote.held_value(key, it)?)));
-    let reply = read(remote, &name, held.as_ref().map(|(version, _)| *version));
-    let Found { entry, sent, .. } = match timeout(longest, reply).await {
-        Some(Ok(found)) => found,
-        Some(Err(_)) if remote.trusted_in_outage(key).is_some() => {
-            return Ok(entries
-                .read_if(key, |it| it.state() != State::Expired)
-                .map(|(value, _)| value));
-        }
-        failed => return Err(failed.and_then(Result::err).unwrap_or_else(queued)),
-    };
-    remote.drop_outdated_copy(key, entry.as_ref().map(|it| it.version), sent);
-    let Some(entry) = entry else { return Ok(None) };
-    let copy = listening.copy(Some(entry.version), trust.from(sent));
-    let held = held.filter(|(version, _)| *version == entry.version).map(|(_, value)| value);
-    let (value, terms) = match remote.decode(key, (&entry, held), (copy, sent), &writes) {
-        Ok((Some(value), terms)) => (value, terms),
-        Ok((None, _)) => return Ok(None),
-        Err(error) => {
-            remote.report(key, error);
-            return Ok(None);
-        }
-    };
-    let (life, lifetimes, now) = (terms.life, entries.lifetimes(), remote.now());
-    let is_expired = lifetimes.policy(life.ttl).state(now.since(life.born)) == State::Expired;
-    if is_expired || now >= lifetimes.deadlines(life).limit {
-        return Ok(None);
-    }
-    table.copy_unless_changed(key, value.clone(), terms, &changes);
-    Ok(Some(value))
-}
-
-async fn read<K: Key, V: Value, E: LoadError>(
+pub(super) async fn read<K: Key, V: Value, E: LoadError>(
     remote: &Remote<K, V, E>,
     name: &[u8],
     held: Option<Version>,

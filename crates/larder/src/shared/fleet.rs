@@ -6,12 +6,13 @@ use std::time::Duration;
 use larder_health::StoreState;
 use larder_store::{StoreError, StoreErrorKind};
 
-use super::check::{self, Checks};
+use super::check::Checks;
 use super::fetch::{self};
 use super::news::News;
 use super::put::Puts;
 use super::remote::Remote;
 use super::state::StateLog;
+use super::stored::StoredReads;
 use super::write::{self, Action, Target, Written};
 use crate::bounds::{Key, LoadError, Value};
 use crate::entries::copies::LocalCopy;
@@ -24,6 +25,7 @@ pub(crate) struct Fleet<K, V, E> {
     wait_for_lease: Duration,
     puts: Puts,
     checks: Checks<K>,
+    stored_reads: StoredReads<K, V>,
     /// The longest that a read waits for the store.
     longest_read: Duration,
     #[cfg(feature = "metrics")]
@@ -49,6 +51,7 @@ impl<K: Key, V: Value, E: LoadError> Fleet<K, V, E> {
             wait_for_lease,
             puts,
             checks: Checks::new(),
+            stored_reads: StoredReads::new(),
             longest_read,
             #[cfg(feature = "metrics")]
             log,
@@ -67,7 +70,7 @@ impl<K: Key, V: Value, E: LoadError> Fleet<K, V, E> {
     }
 
     pub(crate) async fn read_stored(&self, key: &K) -> Result<Option<V>, StoreError> {
-        check::read_stored(&self.remote, key, self.longest_read).await
+        self.stored_reads.read(&self.remote, key, self.longest_read).await
     }
 
     /// Removes a copy's version from the store, and has `expire_here` remove the copy.

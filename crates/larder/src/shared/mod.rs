@@ -12,6 +12,7 @@ mod put;
 mod remote;
 mod settings;
 mod state;
+mod stored;
 mod subscription;
 mod write;
 

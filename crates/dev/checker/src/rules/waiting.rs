@@ -99,6 +99,9 @@ impl Waits<'_> {
         let between_loads = TRIPS_FOR_A_LOAD * trip + poll.mul_f64(1.25) + terms.batch_window;
         let least = match call.operation.may_load() {
             true => LOADS * (terms.load_time + between_loads),
+            false if matches!(call.operation, Operation::InvalidateTag(_) | Operation::Clear) => {
+                terms.caches * TRIPS_FOR_A_WRITE * trip
+            }
             false => TRIPS_FOR_A_WRITE * trip,
         };
         // The cheapest test comes first.

@@ -74,6 +74,7 @@ fn run(server: ServerKind) -> Run {
         machine: Machine::Real,
         store: Some(store),
         key: Box::new(key),
+        caches: 1,
         load_time: at(10),
         load_timeout: at(60_000),
         longest_call: at(10_000),

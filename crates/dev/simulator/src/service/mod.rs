@@ -68,6 +68,10 @@ impl Data {
         (key.0 % PAGES).checked_rem(self.tags as u32).map(Tag)
     }
 
+    pub(crate) fn caches(&self) -> u32 {
+        if self.pages == Pages::InAnotherCache { 2 } else { 1 }
+    }
+
     pub(crate) fn is_kept(&self, key: Key) -> bool {
         self.unkept.is_none_or(|one_in| !key.0.is_multiple_of(one_in))
     }

@@ -21,6 +21,7 @@ impl Service {
                 let fresh_for = if data.is_kept(key) { fresh_for } else { Duration::ZERO };
                 KeyTerms { tag, fresh_for, life, bytes, is_derived: key.0 >= PAGES }
             }),
+            caches: data.caches(),
             load_time: self.origin.load_time,
             load_timeout: settings.load_timeout,
             longest_call: self.longest_call(),
@@ -44,8 +45,7 @@ impl Service {
 
 /// Where items are kept follows `docs/format.md`, and asks larder nothing.
 fn store_terms(sharing: &Sharing, data: Data) -> StoreTerms {
-    let (layout, caches) =
-        (sharing.layout, if data.pages == Pages::InAnotherCache { 2 } else { 1 });
+    let (layout, caches) = (sharing.layout, data.caches() as usize);
     let needs = move |server: usize, key: Key| {
         let tag = data.tag(key).map(|tag| format!("t:{}", tag.name()));
         let mut items = [format!("e:i{}e", key.0), "g".to_owned()].into_iter().chain(tag);
