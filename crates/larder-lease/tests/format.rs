@@ -37,7 +37,7 @@ impl Server for Samples {
             }
             _ => {
                 let bytes = sample(op.key()).unwrap_or_else(|| panic!("no sample of {}", op.key()));
-                Answer::Found(Item { bytes, now: WRITTEN + AGE })
+                Answer::Found(Item { bytes, now: WRITTEN + AGE, label: None })
             }
         };
         Ok(ops.iter().map(answer).collect())

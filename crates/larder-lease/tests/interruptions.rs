@@ -55,7 +55,7 @@ impl Breaking {
                 };
                 Answer::Done
             }
-            (_, Some(bytes)) => Answer::Found(Item { bytes, now: NOW }),
+            (_, Some(bytes)) => Answer::Found(Item { bytes, now: NOW, label: None }),
             (Op::GetOrAdd(_, new) | Op::KeepOrAdd(_, new), None) => {
                 items.insert(key, new.stamped(NOW));
                 Answer::Missing
