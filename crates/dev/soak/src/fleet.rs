@@ -172,7 +172,6 @@ impl Fleet {
             levels.extend(heap(id, history::read(&mut history, &fs::read(file)?, end)?));
             histories.push(history);
         }
-        ensure!(!levels.is_empty(), "no process ran for long enough to show a leak");
         self.faults.sort_by_key(|(_, span)| span.start);
         Ok(Run { terms, faults: self.faults, histories, levels, traffic: Vec::new() })
     }

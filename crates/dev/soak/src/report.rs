@@ -24,11 +24,14 @@ impl Report {
     }
 
     pub(crate) fn has_passed(&self) -> bool {
-        self.met_its_goals && self.violations.is_empty()
+        self.met_its_goals && self.violations.is_empty() && !self.run.levels.is_empty()
     }
 
     fn write_memory(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "memory, in each quarter of a process's life")?;
+        if self.run.levels.is_empty() {
+            writeln!(f, "  no process ran for long enough to show a leak, so this run fails")?;
+        }
         for level in &self.run.levels {
             writeln!(f, "  {}: {:?}", level.name, level.quarters().unwrap_or_default())?;
         }
