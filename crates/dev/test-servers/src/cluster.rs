@@ -69,6 +69,8 @@ impl Cluster {
 
     /// Starts a replica of one node, and waits until it has that node's data and could take over.
     pub fn add_replica(&mut self, index: usize) -> Redis {
+        // A node refuses its vote to a replica that knows an older epoch for those slots.
+        self.wait_for_epochs();
         let replica = start_node(&self.options, &mut self.buses);
         let master: String = self.nodes[index].query(&["CLUSTER", "MYID"]);
         self.nodes[index].query::<()>(&["CONFIG", "SET", "repl-diskless-sync-delay", "0"]);

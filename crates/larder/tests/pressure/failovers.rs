@@ -140,9 +140,28 @@ async fn cluster_with_a_replica() -> (Cluster, Redis, Arc<Fleet>) {
     (cluster, replica, Arc::new(fleet))
 }
 
+fn is_master(replica: &Redis) -> bool {
+    replica.query::<String>(&["INFO"]).contains("role:master")
+}
+
 fn wait_for_promotion(replica: &Redis) {
-    let is_master = async || replica.query::<String>(&["INFO"]).contains("role:master");
-    Handle::current().block_on(eventually("the replica is promoted", is_master));
+    Handle::current().block_on(eventually("the replica is promoted", async || is_master(replica)));
+}
+
+/// Redis gives a planned failover up after five seconds, as when it loses the election.
+fn promote(replica: &Redis) {
+    for _ in 0..5 {
+        // It is refused if the last attempt has only just succeeded.
+        let _ = replica.try_query::<()>(&["CLUSTER", "FAILOVER"]);
+        let given_up = Instant::now() + ms(6_000);
+        while Instant::now() < given_up {
+            if is_master(replica) {
+                return;
+            }
+            std::thread::sleep(ms(20));
+        }
+    }
+    panic!("the replica was never promoted");
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
@@ -151,8 +170,7 @@ async fn a_planned_failover_in_a_cluster_loses_no_invalidation() {
     let (cluster, replica, fleet) = cluster_with_a_replica().await;
     let failover = || {
         fleet.write_some();
-        replica.query::<()>(&["CLUSTER", "FAILOVER"]);
-        wait_for_promotion(&replica);
+        promote(&replica);
     };
     fleet.comes_through(&cluster.url(), failover).await;
 }
