@@ -1,9 +1,10 @@
 //! Storing an entry, and what a holder does with its lease.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use larder_slot::{Slot, SlotEntry, host_time};
 use larder_store::{Event, Lease, Namespace, Put, PutOutcome, Record, StoreError, Version};
+use tokio::time::Instant;
 
 use crate::client::Client;
 use crate::current::Look;

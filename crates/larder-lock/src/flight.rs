@@ -25,6 +25,10 @@ impl<K, T, S> Flight<K, T, S> {
 
     /// A hash of this execution itself, which tells it from others of the same key.
     pub(crate) fn own_hash(&self) -> u64 {
+        if cfg!(larder_simulation) {
+            // No seed decides an address.
+            return self.key_hash();
+        }
         (Arc::as_ptr(&self.0).addr() as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(32)
     }
 

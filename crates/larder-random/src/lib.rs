@@ -12,4 +12,4 @@ pub use crate::numbers::token;
 #[cfg(feature = "numbers")]
 pub use crate::numbers::{fraction, shuffle};
 #[cfg(larder_simulation)]
-pub use crate::simulation::{adopted, simulate};
+pub use crate::simulation::{adopted, simulate, simulated_date};

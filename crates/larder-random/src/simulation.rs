@@ -1,20 +1,29 @@
-//! What a simulation decides: the keys of hashers, from which numbers follow, and when tasks run.
+//! What a simulation decides: the keys of hashers, from which numbers follow, the date, and when
+//! tasks run.
 
 use std::cell::Cell;
 use std::pin::Pin;
+use std::time::Duration;
 
 type Task = Pin<Box<dyn Future<Output = ()> + Send>>;
 
 thread_local! {
     static NEXT: Cell<u64> = const { Cell::new(0) };
+    static DATE: Cell<Option<fn() -> Duration>> = const { Cell::new(None) };
     static ADOPT: Cell<fn(Task) -> Task> = const { Cell::new(|task| task) };
 }
 
-/// Lets `seed` decide all that this thread draws, and passes each task that it spawns through
-/// `adopt`. Call it on a new thread, before anything else.
-pub fn simulate(seed: u64, adopt: fn(Task) -> Task) {
+/// Lets `seed` decide all that this thread draws, takes its time since the Unix epoch from `date`, and
+/// passes each task that it spawns through `adopt`. Call it on a new thread, before anything else.
+pub fn simulate(seed: u64, date: fn() -> Duration, adopt: fn(Task) -> Task) {
+    DATE.set(Some(date));
     NEXT.set(seed << 32);
     ADOPT.set(adopt);
+}
+
+/// The time since the Unix epoch, if this thread is simulated.
+pub fn simulated_date() -> Option<Duration> {
+    DATE.get().map(|date| date())
 }
 
 /// What to spawn in place of `task`.

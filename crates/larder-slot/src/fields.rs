@@ -42,6 +42,10 @@ impl<'a> Fields<'a> {
 
 /// This host's time since the Unix epoch, for stores that have no fine clock of their own.
 pub fn host_time() -> Duration {
+    #[cfg(larder_simulation)]
+    if let Some(date) = larder_random::simulated_date() {
+        return date;
+    }
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 

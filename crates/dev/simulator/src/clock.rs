@@ -6,6 +6,9 @@ use std::time::Duration;
 use larder_checker::Time;
 use tokio::time::Instant;
 
+/// The date at which a run begins.
+pub(crate) const EPOCH: Duration = Duration::from_secs(1_800_000_000);
+
 thread_local! {
     static START: LazyCell<Instant> = const { LazyCell::new(Instant::now) };
     static LATEST: Cell<Time> = const { Cell::new(Time::ZERO) };
@@ -14,6 +17,11 @@ thread_local! {
 /// Since the first reading, in the whole milliseconds by which tokio's timers move.
 pub(crate) fn elapsed() -> Time {
     START.with(|start| start.elapsed())
+}
+
+/// Since the Unix epoch, by the clocks of all hosts and servers.
+pub(crate) fn date() -> Duration {
+    EPOCH + elapsed()
 }
 
 /// As [`elapsed`], and a nanosecond after the last reading at least, so that all events have an order.

@@ -23,7 +23,7 @@ const BYTES_OF_A_FLIGHT: usize = 10_000;
 /// Runs `code` on a new thread, where `seed` decides all that larder draws. `None` if it panics.
 pub(crate) fn seeded<T: Send>(seed: u64, code: impl FnOnce(&mut Dice) -> T + Send) -> Option<T> {
     let run = move || {
-        take_over_larder(seed, Process::adopt);
+        take_over_larder(seed, clock::date, Process::adopt);
         code(&mut Dice::new(seed))
     };
     std::thread::scope(|scope| scope.spawn(run).join()).ok()
@@ -33,7 +33,7 @@ pub(crate) fn seeded<T: Send>(seed: u64, code: impl FnOnce(&mut Dice) -> T + Sen
 use larder_random::simulate as take_over_larder;
 
 #[cfg(not(larder_simulation))]
-fn take_over_larder<T>(_: u64, _: fn(T) -> T) {
+fn take_over_larder<T>(_: u64, _: fn() -> Duration, _: fn(T) -> T) {
     panic!("only a build by scripts/simulate can be seeded");
 }
 

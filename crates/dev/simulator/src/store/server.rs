@@ -9,10 +9,7 @@ use larder_store::{Refusal, StoreError};
 
 use super::Contents;
 use super::request::{Action, News, Request};
-use crate::clock;
-
-/// The date at which a run begins.
-const EPOCH: Duration = Duration::from_secs(1_800_000_000);
+use crate::clock::{self, EPOCH};
 
 /// A slot with no entry.
 const BYTES_OF_A_LEASE: usize = 50;
