@@ -1,7 +1,5 @@
 //! One server's items, and what it answers.
 
-use std::time::Duration;
-
 use larder_checker::Time;
 use larder_lease::{Answer, Glimpse, HEAD, Item, Payload, trimmed};
 use larder_random::HashMap;
