@@ -9,6 +9,7 @@ use tokio::sync::oneshot;
 use super::line::Connection;
 use super::request::{Request, size_of};
 use super::{Condition, Network, Peer, Reach, State, subscription};
+use crate::clock;
 
 #[derive(Clone)]
 pub(crate) struct Client {
@@ -74,6 +75,7 @@ impl Client {
             true => Request::new(&Op::Get(op.key())),
             false => Request::new(op),
         });
+        let began = clock::elapsed();
         let mut answers = self.exchange(server, first.collect()).await?;
         let (mut open, mut requests) = (Vec::new(), Vec::new());
         for (op, answer) in ops.iter().zip(&mut answers).filter(|(op, _)| reads_first(op)) {
@@ -86,7 +88,12 @@ impl Client {
                 (Op::Change(..), Answer::Found(_))
                 | (Op::GetOrAdd(..), Answer::Missing)
                 | (Op::KeepOrAdd(..), _) => {
-                    requests.push(Request::new(op));
+                    // A value's age is as of the start of the call, however long the read took.
+                    let is_aged = matches!(op, Op::Change(_, Change { payload: Some(new), .. }) if new.age().is_some());
+                    requests.push(Request {
+                        sent: if is_aged { began } else { clock::elapsed() },
+                        ..Request::new(op)
+                    });
                     open.push(answer);
                 }
                 _ => {}
