@@ -37,7 +37,8 @@ pub(crate) fn terms(server: ServerKind, placement: Placement) -> Terms {
             KeyTerms { tag, fresh_for: ttl, life: ttl + STALE_FOR, bytes: 0, is_derived: false }
         }),
         caches: 1,
-        load_time: LEASE_TTL.mul_f64(1.5),
+        // The usual load. The rules go by a slow one's own time, so a longer one would only widen them.
+        load_time: Duration::from_millis(4),
         load_timeout: Duration::from_secs(60),
         longest_call: LONGEST_CALL,
         error_ttl: Duration::ZERO,

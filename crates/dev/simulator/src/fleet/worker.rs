@@ -98,8 +98,7 @@ impl Worker {
                 self.cache(key).purge_expired();
                 self.cache(key).peek(&key)
             }
-            // In front of a store, it would make a new value of an old one.
-            Operation::UpdateLocal(key) if way == 0 && service.sharing.is_none() => self
+            Operation::UpdateLocal(key) if way == 0 && service.may_write_a_row_back() => self
                 .cache(key)
                 .update_local(key, |old| old.cloned().map_or(Update::Keep, Update::Modify)),
             Operation::GetIfPresent(key) => self.cache(key).get_if_present(&key),

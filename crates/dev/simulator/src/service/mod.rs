@@ -114,6 +114,12 @@ impl Service {
         service
     }
 
+    /// Whether an update may write the row that it read. It rightly beats a running refresh or another
+    /// process's write, and the checker would take its value for the old one.
+    pub(crate) fn may_write_a_row_back(&self) -> bool {
+        self.sharing.is_none() && self.streams.iter().all(|stream| stream.verb != Verb::Refresh)
+    }
+
     /// How many flights or calls can be waiting for an origin that does not keep up.
     pub(crate) fn most_queued(&self) -> usize {
         let rates = self.streams.iter().map(|it| match (it.pace, it.verb) {
