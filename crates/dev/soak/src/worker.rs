@@ -150,7 +150,7 @@ impl Worker {
     ) -> Result<Vec<Row>, Error<OriginFailed>> {
         let (cache, sabotage) = (&self.cache, self.assignment.sabotage);
         let written = match operation {
-            Operation::Get(key) if sabotage == Some(Sabotage::Loads) && key.0 % 16 == 0 => {
+            Operation::Get(key) if sabotage == Some(Sabotage::Loads) && key.0.is_multiple_of(4) => {
                 let _ = self.origin.load_one(key).await;
                 return Ok(vec![cache.get(&key).await?]);
             }
