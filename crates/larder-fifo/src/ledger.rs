@@ -1,182 +1,72 @@
-//! The part of the cache that only writers see, and every change to which entries it holds.
-//!
-//! Lock order: the ledger, then one shard at a time. Whoever holds a shard may only try for the
-//! ledger.
+//! The order in which entries go: of a whole cache, or of one shard of a divided one.
 
-use std::mem;
-
-use larder_clock::Tick;
-
-use crate::entry::Entry;
 use crate::eviction::Eviction;
 use crate::misses::Misses;
-use crate::place::{KeyHash, Place};
+use crate::place::{KeyHash, Place, SHARDS};
 use crate::policy::{Arrival, Policy};
 use crate::queues::{Queue, Queues};
-use crate::removed::{Cause, Removed};
-use crate::shard::Shard;
-use crate::shards::Shards;
+use crate::slots::{Seen, Slots};
+use crate::usage::Usage;
 
-/// Half of what a `Place` can name, since shards do not fill evenly.
-const MOST_ENTRIES: usize = 1 << 31;
-/// How many blocks one call reads in vain for an expired entry, before it evicts a live one. A block
-/// can be due for an entry that has left, and in a large cache a great many at once.
-const MOST_BLOCKS_IN_VAIN: usize = 1_024;
-
-/// An entry that is in its shard and in no queue yet, so that it is never evicted to make its own
-/// room.
-#[must_use]
-pub(crate) struct Unqueued {
-    place: Place,
-    queue: Queue,
-    weight: u64,
-    /// `None` if it replaced an entry, whose queue it keeps.
-    arrival: Option<Arrival>,
-}
+/// How many more entries a call may pass over for each victim that it finds.
+const PASSES_FOR_A_VICTIM: usize = 64;
 
 pub(crate) struct Ledger {
-    eviction: Eviction,
-    pub(crate) capacity: usize,
-    pub(crate) max_weight: u64,
     pub(crate) queues: Queues,
     policy: Policy,
-    /// A bit for each shard to compact once the current change is whole.
-    sparse: u32,
+    eviction: Eviction,
 }
 
 impl Ledger {
-    pub(crate) fn new(eviction: Eviction, capacity: usize, max_weight: u64) -> Self {
-        let (queues, policy) = (Queues::new(), Policy::new(eviction));
-        Self { eviction, capacity, max_weight, queues, policy, sparse: 0 }
+    pub(crate) fn of_whole(eviction: Eviction) -> Self {
+        Self { queues: Queues::over(SHARDS), policy: Policy::new(eviction), eviction }
     }
 
-    pub(crate) fn reset(&mut self) {
-        *self = Self::new(self.eviction, self.capacity, self.max_weight);
+    pub(crate) fn for_each_shard(eviction: Eviction) -> Vec<Self> {
+        let new = |_| Self { queues: Queues::over(1), policy: Policy::new(eviction), eviction };
+        (0..SHARDS).map(new).collect()
     }
 
-    /// Whether an entry of this weight fits once all others are gone.
-    #[inline]
-    pub(crate) fn could_hold(&self, weight: u64) -> bool {
-        self.capacity > 0 && weight <= self.max_weight
-    }
-
-    /// The first half of an insert, for which the key's shard is locked. `slot` is the key's, if it
-    /// has one.
-    #[inline(always)]
-    pub(crate) fn store<K, V>(
+    /// The queue that a new entry is to join. See [`Arrival::fullness`].
+    pub(crate) fn admit(
         &mut self,
-        shard: &mut Shard<K, V>,
-        (hash, slot): (KeyHash, Option<usize>),
-        entry: Entry<K, V>,
-        weight: u64,
+        (hash, usage): (KeyHash, &Usage),
+        fullness: f64,
         misses: &Misses,
-        removed: &mut Removed<K, V>,
-    ) -> Unqueued {
-        let Some(slot) = slot else {
-            let arrival =
-                Arrival { hash, fullness: self.fullness_with(weight), len: self.queues.len() + 1 };
-            self.policy.mark_new(&entry.usage, arrival, misses);
-            let queue = entry.usage.queue();
-            let place = Place::new(hash.shard, shard.add(entry, weight));
-            return Unqueued { place, queue, weight, arrival: Some(arrival) };
-        };
-        let (place, queue) = (Place::new(hash.shard, slot), shard.held(slot).usage.queue());
-        self.queues.unlink(queue, place, shard.weight(slot));
-        if self.eviction == Eviction::Adaptive {
-            shard.held(slot).usage.count_overwrite();
-        }
-        removed.push(shard.replace(slot, entry, weight), Cause::Replaced);
-        Unqueued { place, queue, weight, arrival: None }
+        slots: &mut dyn Slots,
+    ) -> Queue {
+        let arrival = Arrival { hash, fullness, len: self.queues.len() + 1 };
+        self.policy.mark_new(usage, arrival, misses);
+        let queue = self.policy.admit(arrival, &mut self.queues, slots);
+        usage.set_queue(queue);
+        queue
     }
 
-    /// The second half, for which no shard is locked.
-    #[inline]
-    pub(crate) fn enqueue<K, V>(
+    /// Takes the next victim out of its queue. It is the entry that was looked at last.
+    ///
+    /// `joining_small` is a weight that is about to join the small queue. `passed` counts the entries
+    /// that the call has spared, less those that victims have made up for.
+    pub(crate) fn evict(
         &mut self,
-        shards: &Shards<K, V>,
-        Unqueued { place, mut queue, weight, arrival }: Unqueued,
-        removed: &mut Removed<K, V>,
-    ) {
-        if let Some(arrival) = arrival {
-            let chosen = self.policy.admit(arrival, &mut self.queues, shards);
-            if mem::replace(&mut queue, chosen) != chosen {
-                shards.read(place.shard(), |shard| shard.held(place.slot()).usage.set_queue(queue));
+        joining_small: u64,
+        passed: &mut usize,
+        slots: &mut dyn Slots,
+    ) -> Option<Place> {
+        loop {
+            let place = self.candidate(joining_small)?;
+            let (Seen { usage, hash, weight }, len) = (slots.look(place), self.queues.len());
+            let is_spared =
+                *passed < self.policy.most_reprieves(len) && self.policy.spares(usage, len);
+            self.queues.unlink(usage.queue(), place, weight);
+            if !is_spared {
+                self.policy.evicted(KeyHash { shard: place.shard(), bits: hash }, usage, len - 1);
+                *passed = passed.saturating_sub(PASSES_FOR_A_VICTIM);
+                return Some(place);
             }
+            *passed += 1;
+            self.queues.push(Queue::Main, place, weight);
+            usage.set_queue(Queue::Main);
         }
-        self.make_room(shards, Some((queue, weight, place)), removed);
-        self.queues.push(queue, place, weight);
-    }
-
-    #[inline]
-    fn fullness_with(&self, weight: u64) -> f64 {
-        let by_weight = self.queues.weight().saturating_add(weight) as f64 / self.max_weight as f64;
-        by_weight.max((self.queues.len() + 1) as f64 / self.capacity as f64)
-    }
-
-    #[inline(always)]
-    pub(crate) fn take<K, V>(&mut self, shard: &mut Shard<K, V>, place: Place) -> Entry<K, V> {
-        let entry = shard.take(place.slot());
-        self.queues.unlink(entry.usage.queue(), place, shard.weight(place.slot()));
-        self.sparse |= u32::from(shard.is_sparse()) << place.shard();
-        entry
-    }
-
-    /// Evicts until the entries fit, with one that is about to join this queue with this weight, from
-    /// this place.
-    #[inline]
-    pub(crate) fn make_room<K, V>(
-        &mut self,
-        shards: &Shards<K, V>,
-        joining: Option<(Queue, u64, Place)>,
-        removed: &mut Removed<K, V>,
-    ) {
-        let (entries, weight) = joining.map_or((0, 0), |(_, weight, _)| (1, weight));
-        let joining_small = if matches!(joining, Some((Queue::Small, ..))) { weight } else { 0 };
-        if !self.has_room(entries, weight)
-            && let Some(now) = shards.agenda.now_if_due()
-        {
-            let (unqueued, mut in_vain) = (joining.map(|(.., place)| place), 0);
-            while !self.has_room(entries, weight) && in_vain < MOST_BLOCKS_IN_VAIN {
-                let len = self.queues.len();
-                if !self.sweep(shards, now, unqueued, removed) {
-                    break;
-                }
-                in_vain += usize::from(self.queues.len() == len);
-            }
-            if let Some(place) = unqueued {
-                let shard = &mut *shards.lock(place.shard());
-                shard.calendar.note(place.slot(), shard.held(place.slot()).deadline());
-            }
-        }
-        let mut reprieves = 0;
-        while !self.has_room(entries, weight)
-            && let Some(place) = self.candidate(joining_small)
-        {
-            let mut shard = shards.lock(place.shard());
-            let usage = &shard.held(place.slot()).usage;
-            if reprieves < self.policy.most_reprieves(self.queues.len())
-                && self.policy.spares(usage, self.queues.len())
-            {
-                reprieves += 1;
-                let weight = shard.weight(place.slot());
-                self.queues.unlink(usage.queue(), place, weight);
-                self.queues.push(Queue::Main, place, weight);
-                usage.set_queue(Queue::Main);
-                continue;
-            }
-            let entry = self.take(&mut shard, place);
-            drop(shard);
-            let hash = KeyHash { shard: place.shard(), bits: entry.hash.get() };
-            self.policy.evicted(hash, &entry.usage, self.queues.len());
-            removed.push(entry, Cause::Evicted);
-            reprieves = 0;
-        }
-    }
-
-    #[inline]
-    fn has_room(&self, entries: usize, weight: u64) -> bool {
-        self.queues.len() + entries <= self.capacity.min(MOST_ENTRIES)
-            && self.queues.weight() <= self.max_weight - weight
     }
 
     #[inline]
@@ -188,53 +78,26 @@ impl Ledger {
         }
     }
 
-    /// Frees the expired entries of one block, and tells whether any block was due.
-    ///
-    /// It leaves alone the one that is `unqueued`, which the caller must put on the calendar again. An
-    /// overwrite takes no ledger, so that entry can be an expired one at any time.
-    pub(crate) fn sweep<K, V>(
-        &mut self,
-        shards: &Shards<K, V>,
-        now: Tick,
-        unqueued: Option<Place>,
-        removed: &mut Removed<K, V>,
-    ) -> bool {
-        let (earliest, index) = shards.agenda.first();
-        if now < earliest || earliest.is_never() {
-            return false;
-        }
-        let shard = &mut *shards.lock(index);
-        let Some(slots) = shard.calendar.take_due(now) else { return true };
-        for slot in slots.filter(|&slot| unqueued != Some(Place::new(index, slot))) {
-            match shard.get(slot).map(Entry::deadline) {
-                Some(deadline) if now < deadline => shard.calendar.note(slot, deadline),
-                Some(_) => removed.push(self.take(shard, Place::new(index, slot)), Cause::Expired),
-                None => {}
-            }
-        }
-        true
-    }
-
-    /// Gives back the memory of shards that removals have left mostly empty.
-    #[inline]
-    pub(crate) fn tidy<K, V>(&mut self, shards: &Shards<K, V>) {
-        while self.sparse != 0 {
-            self.compact(shards, self.sparse.trailing_zeros() as usize);
-            self.sparse &= self.sparse - 1;
-        }
-    }
-
-    #[cold]
-    fn compact<K, V>(&mut self, shards: &Shards<K, V>, index: usize) {
-        let len = shards.write(index, |shard| {
-            shard.compact(|from, to, entry| {
-                let (from, to) = (Place::new(index, from), Place::new(index, to));
-                self.queues.relocate(entry.usage.queue(), from, to);
-            })
-        });
-        self.queues.keep_slots(index, len);
+    /// Follows a shard that has compacted itself to `len` slots.
+    pub(crate) fn keep_slots(&mut self, shard: usize, len: usize) {
+        self.queues.keep_slots(shard, len);
         if self.queues.len() == 0 {
             self.policy = Policy::new(self.eviction);
+        }
+    }
+
+    /// Puts the entries of some ledgers in the queues of others, taking turns so that the order stays
+    /// much the same. What the policies have learnt is lost.
+    pub(crate) fn hand_over(from: &mut [Self], to: &mut [Self], slots: &mut dyn Slots) {
+        for queue in [Queue::Small, Queue::Main] {
+            while from.iter().any(|ledger| ledger.queues.oldest(queue).is_some()) {
+                for ledger in &mut *from {
+                    let Some(place) = ledger.queues.oldest(queue) else { continue };
+                    let weight = slots.look(place).weight;
+                    ledger.queues.unlink(queue, place, weight);
+                    to[place.shard() % to.len()].queues.push(queue, place, weight);
+                }
+            }
         }
     }
 }

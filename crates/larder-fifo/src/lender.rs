@@ -150,11 +150,23 @@ impl<T: Default> Lender<T> {
 
     #[inline(always)]
     pub(crate) fn lock(&self, shard: usize) -> Locked<'_, T> {
+        self.bring_home(shard, unpoisoned(self.homes[shard].write()))
+    }
+
+    pub(crate) fn try_lock(&self, shard: usize) -> Option<Locked<'_, T>> {
+        Some(self.bring_home(shard, if_free(self.homes[shard].try_write())?))
+    }
+
+    #[inline(always)]
+    fn bring_home<'a>(
+        &self,
+        shard: usize,
+        mut home: RwLockWriteGuard<'a, Home<T>>,
+    ) -> Locked<'a, T> {
         let seats = self.seats.get_or_init(|| {
             let seat = |_| CachePadded::new(std::array::from_fn(|_| TryLock::new(None)));
             (0..seat::count()).map(seat).collect()
         });
-        let mut home = unpoisoned(self.homes[shard].write());
         if home.is_lent {
             recall(&mut home, seats, shard);
         }

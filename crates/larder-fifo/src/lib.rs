@@ -1,5 +1,6 @@
 #![doc = include_str!("../README.md")]
 
+mod agenda;
 mod cache;
 mod calendar;
 mod entry;
@@ -12,12 +13,15 @@ mod policy;
 mod queues;
 mod raw;
 mod removed;
+mod room;
 mod seat;
 mod shard;
 mod shards;
+mod slots;
 mod sync;
 mod usage;
 mod weights;
+mod whole;
 
 pub use larder_clock::{Clock, ManualClock, Tick, Timeline};
 

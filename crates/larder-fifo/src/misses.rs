@@ -40,7 +40,9 @@ impl Misses {
     #[inline]
     pub(crate) fn take(&self) -> (usize, impl ExactSizeIterator<Item = KeyHash>) {
         let count = self.count.load(Relaxed) as usize;
-        self.count.store(0, Relaxed);
+        if count > 0 {
+            self.count.store(0, Relaxed);
+        }
         (count, self.sample.iter().take(count).map(|hash| KeyHash::new(hash.load(Relaxed))))
     }
 }

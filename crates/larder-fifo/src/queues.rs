@@ -1,11 +1,9 @@
-//! The order of eviction: two doubly linked queues over the slots of all shards.
+//! The order of eviction: two doubly linked queues over the slots of all shards, or of one.
 //!
 //! The links are kept apart from the entries, so that moving one never locks its neighbours'
 //! shards or disturbs their readers.
 
-use std::iter;
-
-use crate::place::{Place, SHARDS, keep_slots, push_slot};
+use crate::place::{Place, keep_slots, push_slot};
 
 /// FIFO and LRU use only the main queue.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,15 +28,17 @@ struct Ends {
 pub(crate) struct Queues {
     ends: [Ends; 2],
     len: usize,
-    links: [Vec<Link>; SHARDS],
+    /// For each shard, or for the only one.
+    links: Box<[Vec<Link>]>,
 }
 
 impl Queues {
-    pub(crate) fn new() -> Self {
+    /// Empty queues over this many shards, a power of two.
+    pub(crate) fn over(shards: usize) -> Self {
         Self {
             ends: [Ends { oldest: Place::NOWHERE, newest: Place::NOWHERE, weight: 0 }; 2],
             len: 0,
-            links: [const { Vec::new() }; SHARDS],
+            links: vec![Vec::new(); shards].into(),
         }
     }
 
@@ -62,18 +62,19 @@ impl Queues {
         Some(self.ends[queue as usize].oldest).filter(|&place| place != Place::NOWHERE)
     }
 
-    pub(crate) fn oldest_first(&self, queue: Queue) -> impl Iterator<Item = Place> {
-        iter::successors(self.oldest(queue), |place| {
-            Some(self.links[place.shard()][place.slot()].newer).filter(|&p| p != Place::NOWHERE)
-        })
+    /// The entry that is next newer than `place`, or else the oldest.
+    pub(crate) fn next(&self, queue: Queue, place: Option<Place>) -> Option<Place> {
+        let Some(place) = place else { return self.oldest(queue) };
+        let links = &self.links[place.shard() & (self.links.len() - 1)];
+        Some(links[place.slot()].newer).filter(|&newer| newer != Place::NOWHERE)
     }
 
     /// Puts a slot that is in no queue at the back of one.
     #[inline(always)]
     pub(crate) fn push(&mut self, queue: Queue, place: Place, weight: u64) {
         let link = Link { older: self.ends[queue as usize].newest, newer: Place::NOWHERE };
-        let links = &mut self.links[place.shard()];
-        if links.len() == place.slot() {
+        let links = self.links_of(place.shard());
+        while links.len() <= place.slot() {
             push_slot(links, link);
         }
         self.attach(queue, place, link);
@@ -105,7 +106,7 @@ impl Queues {
     }
 
     pub(crate) fn keep_slots(&mut self, shard: usize, len: usize) {
-        keep_slots(&mut self.links[shard], len);
+        keep_slots(self.links_of(shard), len);
     }
 
     #[inline]
@@ -117,7 +118,12 @@ impl Queues {
 
     #[inline]
     fn link(&mut self, place: Place) -> &mut Link {
-        &mut self.links[place.shard()][place.slot()]
+        &mut self.links_of(place.shard())[place.slot()]
+    }
+
+    #[inline]
+    fn links_of(&mut self, shard: usize) -> &mut Vec<Link> {
+        &mut self.links[shard & (self.links.len() - 1)]
     }
 
     #[inline]

@@ -9,6 +9,7 @@ use hashbrown::HashTable;
 use crate::calendar::Calendar;
 use crate::entry::Entry;
 use crate::place::{Place, keep_slots, push_slot};
+use crate::slots::Seen;
 use crate::weights::Weights;
 
 enum Slot<K, V> {
@@ -66,6 +67,27 @@ impl<K, V> Shard<K, V> {
             .and_then(|&slot| Some((slot as usize, found?)))
     }
 
+    /// The slot of the entry that has the same key.
+    #[inline(never)]
+    pub(crate) fn slot_of(&self, entry: &Entry<K, V>) -> Option<usize>
+    where
+        K: Eq,
+    {
+        Some(self.find(entry.hash.get(), &entry.key)?.0)
+    }
+
+    /// The entries whose keys have this hash.
+    pub(crate) fn with_hash(&self, hash: u32) -> impl Iterator<Item = &Entry<K, V>> {
+        let entries = self.index.iter_hash(widen(hash)).map(|&slot| self.held(slot as usize));
+        entries.filter(move |entry| entry.hash.get() == hash)
+    }
+
+    #[inline]
+    pub(crate) fn look(&self, slot: usize) -> Seen<'_> {
+        let Entry { usage, hash, .. } = self.held(slot);
+        Seen { usage, hash: hash.get(), weight: self.weight(slot) }
+    }
+
     #[inline]
     pub(crate) fn get(&self, slot: usize) -> Option<&Entry<K, V>> {
         self.slots.get(slot)?.entry()
@@ -90,8 +112,9 @@ impl<K, V> Shard<K, V> {
         self.weights.get(slot)
     }
 
-    pub(crate) fn entries(&self) -> impl Iterator<Item = &Entry<K, V>> {
-        self.slots.iter().filter_map(Slot::entry)
+    /// The number of slots, held or vacant.
+    pub(crate) fn slots(&self) -> usize {
+        self.slots.len()
     }
 
     pub(crate) fn into_entries(self) -> impl Iterator<Item = Entry<K, V>> {

@@ -1,107 +1,124 @@
-//! All shards, and which of them is the next to have an expired entry.
+//! All shards, each behind its lock.
 
 use std::ops::{Deref, DerefMut};
 
-use crossbeam_utils::CachePadded;
-use larder_clock::{AtomicTick, Tick, Timeline};
+use larder_clock::Tick;
 
+use crate::agenda::Agenda;
+use crate::ledger::Ledger;
 use crate::lender::{self, Lender};
 use crate::misses::Misses;
-use crate::place::SHARDS;
+use crate::place::Place;
 use crate::shard::Shard;
-use crate::sync::{Mutex, unpoisoned};
+use crate::slots::{Seen, Slots};
+
+/// What one lock guards.
+#[repr(C)] // What a hit reads comes first.
+pub(crate) struct Part<K, V> {
+    pub(crate) shard: Shard<K, V>,
+    /// Only in a divided cache.
+    pub(crate) own: Option<Box<Own>>,
+}
+
+/// A shard's own ledger, and the misses that wait for it.
+pub(crate) struct Own {
+    pub(crate) ledger: Ledger,
+    pub(crate) misses: Misses,
+}
+
+impl<K, V> Default for Part<K, V> {
+    fn default() -> Self {
+        Self { shard: Shard::default(), own: None }
+    }
+}
 
 pub(crate) struct Shards<K, V> {
-    lender: Lender<Shard<K, V>>,
+    lender: Lender<Part<K, V>>,
     pub(crate) agenda: Box<Agenda>,
-    pub(crate) misses: Box<CachePadded<Misses>>,
 }
 
 impl<K, V> Shards<K, V> {
     pub(crate) fn new() -> Self {
-        let (earliest, shards) = (AtomicTick::new(Tick::NEVER), Mutex::new([Tick::NEVER; SHARDS]));
-        Self {
-            lender: Lender::new(),
-            misses: Box::default(),
-            agenda: Box::new(Agenda { timeline: None, earliest, shards }),
-        }
+        Self { lender: Lender::new(), agenda: Box::new(Agenda::new()) }
     }
 
     #[inline(always)]
-    pub(crate) fn read<R>(&self, shard: usize, read: impl FnOnce(&Shard<K, V>) -> R) -> R {
+    pub(crate) fn read<R>(&self, shard: usize, read: impl FnOnce(&Part<K, V>) -> R) -> R {
         self.lender.read(shard, read)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn lock(&self, index: usize) -> Locked<'_, K, V> {
-        let shard = self.lender.lock(index);
-        Locked { earliest: shard.calendar.earliest(), shard, index, agenda: &self.agenda }
+        self.locked(index, self.lender.lock(index))
+    }
+
+    pub(crate) fn try_lock(&self, index: usize) -> Option<Locked<'_, K, V>> {
+        Some(self.locked(index, self.lender.try_lock(index)?))
     }
 
     #[inline]
-    pub(crate) fn write<R>(&self, shard: usize, write: impl FnOnce(&mut Shard<K, V>) -> R) -> R {
-        write(&mut self.lock(shard))
+    fn locked<'a>(
+        &'a self,
+        index: usize,
+        part: lender::Locked<'a, Part<K, V>>,
+    ) -> Locked<'a, K, V> {
+        Locked { earliest: part.shard.calendar.earliest(), part, index, agenda: &self.agenda }
     }
 }
 
-/// A shard that is locked for writing. Letting go of it brings the agenda up to date.
+/// A part that is locked for writing. Letting go of it brings the agenda up to date.
 pub(crate) struct Locked<'a, K, V> {
-    shard: lender::Locked<'a, Shard<K, V>>,
-    index: usize,
+    part: lender::Locked<'a, Part<K, V>>,
+    pub(crate) index: usize,
     /// What the agenda has for it.
     earliest: Tick,
     agenda: &'a Agenda,
 }
 
 impl<K, V> Deref for Locked<'_, K, V> {
-    type Target = Shard<K, V>;
+    type Target = Part<K, V>;
 
-    fn deref(&self) -> &Shard<K, V> {
-        &self.shard
+    fn deref(&self) -> &Part<K, V> {
+        &self.part
     }
 }
 
 impl<K, V> DerefMut for Locked<'_, K, V> {
-    fn deref_mut(&mut self) -> &mut Shard<K, V> {
-        &mut self.shard
+    fn deref_mut(&mut self) -> &mut Part<K, V> {
+        &mut self.part
     }
 }
 
 impl<K, V> Drop for Locked<'_, K, V> {
     #[inline]
     fn drop(&mut self) {
-        if self.shard.calendar.earliest() != self.earliest {
-            self.agenda.set(self.index, self.shard.calendar.earliest());
+        if self.part.shard.calendar.earliest() != self.earliest {
+            self.agenda.set(self.index, self.part.shard.calendar.earliest());
         }
     }
 }
 
-/// Each shard's lower bound on its deadlines. Its lock is the innermost.
-pub(crate) struct Agenda {
-    pub(crate) timeline: Option<Timeline>,
-    /// The earliest of them, for those who need no more than a hint.
-    earliest: AtomicTick,
-    shards: Mutex<[Tick; SHARDS]>,
+/// Locks one shard after another, for whoever holds the whole cache's lock.
+pub(crate) struct Visitor<'a, K, V> {
+    shards: &'a Shards<K, V>,
+    last: Option<Locked<'a, K, V>>,
 }
 
-impl Agenda {
-    /// The earliest bound, and its shard.
-    pub(crate) fn first(&self) -> (Tick, usize) {
-        let shards = unpoisoned(self.shards.lock());
-        shards.iter().copied().zip(0..).min().expect("there is a shard")
-    }
-
-    /// The time, if the cache can tell it and an entry may have expired.
+impl<'a, K, V> Visitor<'a, K, V> {
     #[inline]
-    pub(crate) fn now_if_due(&self) -> Option<Tick> {
-        let (timeline, earliest) = (self.timeline.as_ref()?, self.earliest.load());
-        (!earliest.is_never() && !timeline.is_before(earliest)).then(|| timeline.now())
+    pub(crate) fn of(shards: &'a Shards<K, V>) -> Self {
+        Self { shards, last: None }
     }
 
-    #[cold]
-    fn set(&self, shard: usize, earliest: Tick) {
-        let mut shards = unpoisoned(self.shards.lock());
-        shards[shard] = earliest;
-        self.earliest.store(shards.iter().copied().fold(Tick::NEVER, Tick::min));
+    #[inline(never)]
+    pub(crate) fn visit(&mut self, index: usize) -> &mut Part<K, V> {
+        self.last.take_if(|last| last.index != index);
+        self.last.get_or_insert_with(|| self.shards.lock(index))
+    }
+}
+
+impl<K, V> Slots for Visitor<'_, K, V> {
+    fn look(&mut self, place: Place) -> Seen<'_> {
+        self.visit(place.shard()).shard.look(place.slot())
     }
 }

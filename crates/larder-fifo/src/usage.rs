@@ -13,9 +13,7 @@ const ON_TRIAL: u8 = 0b1000;
 const WRITTEN: u8 = 0b1_0000;
 const POPULAR: u8 = 0b10_0000;
 
-/// Atomic, so that the policy can pass over an entry without locking its readers out. Readers only
-/// count uses: the rest is written under the ledger's lock and the shard's, or under the shard's
-/// write lock.
+/// Readers only count uses. The rest is written under the shard's write lock.
 pub(crate) struct Usage {
     uses: AtomicU8,
     flags: AtomicU8,

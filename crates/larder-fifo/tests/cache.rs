@@ -1,11 +1,11 @@
 //! `FifoCache` and `RawCache` as their users see them.
 
 use std::hash::{Hash, Hasher};
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Weak};
 use std::thread;
 use std::time::Duration;
 
-use larder_fifo::{Cause, Clock, Eviction, FifoCache, ManualClock, RawCache, Tick, Timeline};
+use larder_fifo::{Eviction, FifoCache, ManualClock};
 
 const POLICIES: [Eviction; 4] =
     [Eviction::Fifo, Eviction::Lru, Eviction::S3Fifo, Eviction::Adaptive];
@@ -117,34 +117,4 @@ fn expiry_gives_memory_back_under_every_policy() {
         });
         assert!(memory.bytes_current < 32 << 10, "{eviction:?}: {memory:?}");
     }
-}
-
-#[test]
-fn a_new_key_that_is_overwritten_with_an_expired_value_while_it_makes_room_keeps_its_place() {
-    type Interruption = Arc<Mutex<Option<Box<dyn FnOnce() + Send>>>>;
-    /// An insert reads the clock between storing its entry and queueing it.
-    struct Interrupting(Interruption);
-    impl Clock for Interrupting {
-        fn elapsed(&self) -> Duration {
-            let interruption = self.0.lock().unwrap().take();
-            interruption.into_iter().for_each(|other| thread::spawn(other).join().unwrap());
-            SECOND
-        }
-    }
-
-    let interruption = Interruption::default();
-    let timeline = Timeline::new(Interrupting(Arc::clone(&interruption)));
-    let now = timeline.now();
-    let cache = Arc::new(RawCache::new(Eviction::Adaptive, 2, u64::MAX).with_timeline(timeline));
-    cache.insert("live", (), Tick::NEVER, 1);
-    cache.insert("dead", (), now, 1);
-    let other = Arc::clone(&cache);
-    *interruption.lock().unwrap() =
-        Some(Box::new(move || _ = other.insert("new", (), Tick::PAST, 1)));
-
-    let removed = cache.insert("new", (), Tick::NEVER, 1).map(|(it, cause)| (*it.key(), cause));
-    assert_eq!(removed.collect::<Vec<_>>(), [("dead", Cause::Expired)]);
-    let swept = std::iter::from_fn(|| cache.sweep(now)).flatten().map(|(it, _)| *it.key());
-    assert_eq!(swept.collect::<Vec<_>>(), ["new"]);
-    assert_eq!(cache.oldest_first(|it| Some(*it.key())), ["live"]);
 }

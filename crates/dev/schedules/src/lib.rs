@@ -6,6 +6,7 @@
 #![cfg(all(larder_shuttle, test))]
 
 mod cache;
+mod divided;
 mod fifo;
 mod lock;
 

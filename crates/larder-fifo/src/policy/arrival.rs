@@ -6,8 +6,8 @@ use crate::place::KeyHash;
 #[derive(Clone, Copy)]
 pub(crate) struct Arrival {
     pub(crate) hash: KeyHash,
-    /// The share of the tighter bound that would be in use with it, if nothing were evicted.
+    /// The share of the tighter bound on the whole cache that is in use with it, or one if it evicts.
     pub(crate) fullness: f64,
-    /// The number of entries with it.
+    /// The number of entries in its ledger, with it.
     pub(crate) len: usize,
 }

@@ -11,7 +11,7 @@ use crate::eviction::Eviction;
 use crate::misses::Misses;
 use crate::place::KeyHash;
 use crate::queues::{Queue, Queues};
-use crate::shards::Shards;
+use crate::slots::Slots;
 use crate::usage::{MOST_USES, Usage};
 
 pub(crate) enum Policy {
@@ -30,7 +30,7 @@ impl Policy {
         }
     }
 
-    /// Marks a new entry as most will stay. Its shard is locked, so no other entry can be seen.
+    /// Marks a new entry, which nobody else can see yet.
     #[inline]
     pub(crate) fn mark_new(&mut self, usage: &Usage, arrival: Arrival, misses: &Misses) {
         match self {
@@ -40,18 +40,18 @@ impl Policy {
         }
     }
 
-    /// The queue that a new entry joins. No shard is locked.
+    /// The queue that a new entry joins.
     #[inline]
-    pub(crate) fn admit<K, V>(
+    pub(crate) fn admit(
         &mut self,
         arrival: Arrival,
         queues: &mut Queues,
-        shards: &Shards<K, V>,
+        slots: &mut dyn Slots,
     ) -> Queue {
         match self {
             Self::InOrder => Queue::Main,
             Self::S3Fifo(policy) => policy.admit(arrival.hash),
-            Self::Adaptive(policy) => policy.admit(arrival, queues, shards),
+            Self::Adaptive(policy) => policy.admit(arrival, queues, slots),
         }
     }
 
@@ -74,7 +74,7 @@ impl Policy {
         let enough_for_all = len.saturating_mul(usize::from(MOST_USES) + 2);
         match self {
             Self::Adaptive(_) => enough_for_all.min(adaptive::MOST_REPRIEVES),
-            _ => enough_for_all,
+            _ => enough_for_all.min(s3_fifo::MOST_REPRIEVES),
         }
     }
 

@@ -6,6 +6,9 @@ use crate::usage::Usage;
 
 /// The small queue gets one part in this many.
 const SMALL_SHARE: u64 = 10;
+/// How many entries one search for a victim passes over at most, so that no call pauses for longer as
+/// the cache grows. Only a longer run of entries that were all read departs from the paper.
+pub(super) const MOST_REPRIEVES: usize = 16_384;
 const WAYS: usize = 8;
 
 #[derive(Default)]

@@ -1,22 +1,22 @@
+mod bounds;
 mod insert;
+mod reshape;
+mod visit;
+mod writer;
 
 use std::borrow::Borrow;
+use std::fmt;
 use std::hash::Hash;
-use std::sync::atomic::Ordering::Relaxed;
-use std::{fmt, mem};
 
-use crossbeam_utils::CachePadded;
 use larder_clock::{Tick, Timeline};
 
 use crate::entry::Entry;
 use crate::eviction::Eviction;
-use crate::ledger::Ledger;
-use crate::place::{KeyHash, Place, SHARDS};
+use crate::place::{KeyHash, Place};
 use crate::queues::Queue;
 use crate::removed::Removed;
-use crate::shard::Shard;
 use crate::shards::Shards;
-use crate::sync::{AtomicU64, Mutex, MutexGuard, unpoisoned};
+use crate::whole::Whole;
 
 /// A bounded concurrent map with a deadline and a weight for each entry, to build caches on.
 ///
@@ -37,21 +37,17 @@ pub struct RawCache<K, V> {
     hasher: larder_random::RandomState,
     eviction: Eviction,
     shards: Shards<K, V>,
-    ledger: Box<CachePadded<Mutex<Ledger>>>,
-    /// A copy of the ledger's, written under its lock and read without it.
-    max_weight: AtomicU64,
+    whole: Box<Whole>,
 }
 
 impl<K: Hash + Eq, V> RawCache<K, V> {
     /// An empty cache with these bounds on its entries and their total weight. It reserves nothing.
     pub fn new(eviction: Eviction, capacity: usize, max_weight: u64) -> Self {
-        let ledger = Mutex::new(Ledger::new(eviction, capacity, max_weight));
         Self {
             hasher: larder_random::RandomState::new(),
             eviction,
             shards: Shards::new(),
-            ledger: Box::new(ledger.into()),
-            max_weight: AtomicU64::new(max_weight),
+            whole: Whole::new(eviction, capacity, max_weight),
         }
     }
 
@@ -73,26 +69,18 @@ impl<K: Hash + Eq, V> RawCache<K, V> {
             self.move_to_back(key);
         }
         let hash = self.hash(key);
-        let found = self.shards.read(
+        self.shards.read(
             hash.shard,
             #[inline(always)]
-            |shard| {
-                let (_, entry) = shard.find(hash.bits, key)?;
+            |part| {
+                let Some((_, entry)) = part.shard.find(hash.bits, key) else {
+                    self.whole.note_miss(hash, part.own.as_deref());
+                    return None;
+                };
                 entry.usage.count_use();
                 Some(read(entry))
             },
-        );
-        if found.is_none() {
-            self.note_miss(hash);
-        }
-        found
-    }
-
-    #[inline(never)]
-    fn note_miss(&self, hash: KeyHash) {
-        if self.eviction == Eviction::Adaptive {
-            self.shards.misses.note(hash);
-        }
+        )
     }
 
     #[inline(never)]
@@ -100,10 +88,9 @@ impl<K: Hash + Eq, V> RawCache<K, V> {
     where
         K: Borrow<Q>,
     {
-        let (hash, mut ledger) = (self.hash(key), self.ledger());
-        if let Some(slot) =
-            self.shards.read(hash.shard, |shard| Some(shard.find(hash.bits, key)?.0))
-        {
+        let (hash, mut ledger) = (self.hash(key), self.whole.lock());
+        let slot = self.shards.read(hash.shard, |part| Some(part.shard.find(hash.bits, key)?.0));
+        if let Some((ledger, slot)) = ledger.as_mut().zip(slot) {
             ledger.queues.move_to_back(Queue::Main, Place::new(hash.shard, slot));
         }
     }
@@ -119,7 +106,7 @@ impl<K: Hash + Eq, V> RawCache<K, V> {
         self.shards.read(
             hash.shard,
             #[inline(always)]
-            |shard| Some(read(shard.find(hash.bits, key)?.1)),
+            |part| Some(read(part.shard.find(hash.bits, key)?.1)),
         )
     }
 
@@ -130,10 +117,9 @@ impl<K: Hash + Eq, V> RawCache<K, V> {
         Q: Hash + Eq + ?Sized,
     {
         let hash = self.hash(key);
-        self.shards.write(hash.shard, |shard| {
-            let (slot, _) = shard.find(hash.bits, key)?;
-            Some(update(&mut shard.held_mut(slot).value))
-        })
+        let shard = &mut self.shards.lock(hash.shard).shard;
+        let (slot, _) = shard.find(hash.bits, key)?;
+        Some(update(&mut shard.held_mut(slot).value))
     }
 
     /// Removes the key's entry if `condition` holds for it.
@@ -146,114 +132,38 @@ impl<K: Hash + Eq, V> RawCache<K, V> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        // An absent key disturbs neither readers nor writers.
-        self.peek(key, |_| ())?;
         let hash = self.hash(key);
-        self.change(|ledger| self.take_if(ledger, hash, key, condition))
-    }
-
-    fn take_if<Q: Eq + ?Sized>(
-        &self,
-        ledger: &mut Ledger,
-        hash: KeyHash,
-        key: &Q,
-        condition: impl FnOnce(&Entry<K, V>) -> bool,
-    ) -> Option<Entry<K, V>>
-    where
-        K: Borrow<Q>,
-    {
-        self.shards.write(hash.shard, |shard| {
-            let (slot, _) = shard.find(hash.bits, key).filter(|(_, entry)| condition(entry))?;
-            Some(ledger.take(shard, Place::new(hash.shard, slot)))
-        })
-    }
-
-    /// Removes every entry, in a time that does not depend on their number.
-    pub fn clear(&self) -> impl Iterator<Item = Entry<K, V>> + use<K, V> {
-        let mut ledger = self.ledger();
-        let shards: Vec<_> = (0..SHARDS).map(|shard| self.shards.write(shard, mem::take)).collect();
-        ledger.reset();
-        shards.into_iter().flat_map(Shard::into_entries)
+        // An absent key disturbs neither readers nor writers.
+        self.shards.read(hash.shard, |part| part.shard.find(hash.bits, key).map(|_| ()))?;
+        let writer = self.writer(hash.shard);
+        let found = writer.part.shard.find(hash.bits, key);
+        let (slot, _) = found.filter(|(_, entry)| condition(entry))?;
+        Some(self.remove(writer, slot))
     }
 
     /// Frees a few dozen of the entries that have expired by `now`. Call it until it returns
     /// `None`, when none is left.
     pub fn sweep(&self, now: Tick) -> Option<Removed<K, V>> {
-        let mut removed = Removed::default();
-        self.change(|ledger| ledger.sweep(&self.shards, now, None, &mut removed)).then_some(removed)
+        let (shard, mut removed) = (self.shards.agenda.due_at(now)?, Removed::default());
+        self.sweep_shard(shard, now, &mut removed);
+        Some(removed)
     }
 
     /// No entry expires before this. A sweep moves it past its `now`.
     pub fn next_expiry(&self) -> Tick {
-        self.shards.agenda.first().0
-    }
-
-    /// Changes the bound on the number of entries, and evicts what no longer fits.
-    pub fn set_capacity(&self, capacity: usize) -> Removed<K, V> {
-        self.rebound(|ledger| ledger.capacity = capacity)
-    }
-
-    /// Changes the bound on the total weight, and evicts what no longer fits.
-    pub fn set_max_weight(&self, max_weight: u64) -> Removed<K, V> {
-        self.rebound(|ledger| {
-            ledger.max_weight = max_weight;
-            self.max_weight.store(max_weight, Relaxed);
-        })
-    }
-
-    fn rebound(&self, set: impl FnOnce(&mut Ledger)) -> Removed<K, V> {
-        let mut removed = Removed::default();
-        self.change(|ledger| {
-            set(ledger);
-            ledger.make_room(&self.shards, None, &mut removed);
-        });
-        removed
-    }
-
-    /// What `pick` makes of each entry at one moment, oldest first. Where there are two queues, the
-    /// main one comes before the small one. Writers wait meanwhile, except those that change a value
-    /// in place.
-    pub fn oldest_first<R>(&self, mut pick: impl FnMut(&Entry<K, V>) -> Option<R>) -> Vec<R> {
-        let mut picked = Vec::new();
-        let ledger = self.ledger();
-        for place in
-            [Queue::Main, Queue::Small].into_iter().flat_map(|q| ledger.queues.oldest_first(q))
-        {
-            picked.extend(self.shards.read(place.shard(), |shard| pick(shard.get(place.slot())?)));
-        }
-        picked
-    }
-
-    /// What `pick` makes of each entry, lazily and in no order. It locks a part of the cache at a
-    /// time, and holds no lock between items. An entry that stays throughout is seen exactly once.
-    pub fn scan<R>(
-        &self,
-        mut pick: impl FnMut(&Entry<K, V>) -> Option<R>,
-    ) -> impl Iterator<Item = R> {
-        (0..SHARDS).flat_map(move |shard| {
-            self.shards
-                .read(shard, |shard| shard.entries().filter_map(&mut pick).collect::<Vec<_>>())
-        })
+        self.shards.agenda.next_expiry()
     }
 
     #[inline]
     fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> KeyHash {
         KeyHash::new(self.hasher.hash_one(key))
     }
-
-    #[inline]
-    fn change<R>(&self, change: impl FnOnce(&mut Ledger) -> R) -> R {
-        let mut ledger = self.ledger();
-        let result = change(&mut ledger);
-        ledger.tidy(&self.shards);
-        result
-    }
 }
 
 impl<K, V> RawCache<K, V> {
     /// The number of entries, counting expired ones.
     pub fn len(&self) -> usize {
-        self.ledger().queues.len()
+        self.whole.room.len.used() as usize
     }
 
     /// Whether it holds no entry.
@@ -263,27 +173,22 @@ impl<K, V> RawCache<K, V> {
 
     /// The bound on the number of entries.
     pub fn capacity(&self) -> usize {
-        self.ledger().capacity
+        self.whole.room.len.most() as usize
     }
 
     /// The bound on the total weight.
     pub fn max_weight(&self) -> u64 {
-        self.max_weight.load(Relaxed)
+        self.whole.room.weight.most()
     }
 
     /// The total weight of the entries.
     pub fn weight(&self) -> u64 {
-        self.ledger().queues.weight()
+        self.whole.room.weight.used()
     }
 
     /// Which entry it gives up when it is full.
     pub fn eviction(&self) -> Eviction {
         self.eviction
-    }
-
-    #[inline]
-    fn ledger(&self) -> MutexGuard<'_, Ledger> {
-        unpoisoned(self.ledger.lock())
     }
 }
 

@@ -37,7 +37,7 @@ use super::arrival::Arrival;
 use crate::misses::Misses;
 use crate::place::KeyHash;
 use crate::queues::{Queue, Queues};
-use crate::shards::Shards;
+use crate::slots::Slots;
 use crate::usage::{MOST_USES, Usage};
 
 /// Promotions go on while at least this share of them is read again.
@@ -104,11 +104,11 @@ impl Adaptive {
 
     /// Rules 1, 3 and 5.
     #[inline]
-    pub(super) fn admit<K, V>(
+    pub(super) fn admit(
         &mut self,
         arrival: Arrival,
         queues: &mut Queues,
-        shards: &Shards<K, V>,
+        slots: &mut dyn Slots,
     ) -> Queue {
         let recall = self.history.recall(arrival.hash, &self.clock);
         if let Some(Recall::Known(departure, _)) = recall {
@@ -116,7 +116,7 @@ impl Adaptive {
         }
         let is_admitted = arrival.fullness <= 1.0 - self.split.small_share()
             || recall.is_some_and(|recall| {
-                let idle = self.idle_time_of_next_victim(queues, shards);
+                let idle = self.idle_time_of_next_victim(queues, slots);
                 // A small queue that is over its share has room to give to the main one.
                 self.beats(recall, idle) || self.small_is_over_its_share(queues, 0)
             });
@@ -150,22 +150,15 @@ impl Adaptive {
         beats
     }
 
-    fn idle_time_of_next_victim<K, V>(
-        &mut self,
-        queues: &mut Queues,
-        shards: &Shards<K, V>,
-    ) -> f64 {
+    fn idle_time_of_next_victim(&mut self, queues: &mut Queues, slots: &mut dyn Slots) -> f64 {
         // Readers add uses while this takes them away, so the rounds are counted out.
         for _ in 0..=queues.len().saturating_mul(usize::from(MOST_USES) + 1).min(MOST_REPRIEVES) {
             let Some(place) = queues.oldest(Queue::Main) else { return f64::INFINITY };
-            let victim_seen = shards.read(place.shard(), |shard| {
-                let usage = &shard.held(place.slot()).usage;
-                (!self.spares(usage, queues.len())).then(|| usage.last_seen())
-            });
-            match victim_seen {
-                Some(seen) => return self.clock.since(seen),
-                None => queues.move_to_back(Queue::Main, place),
+            let usage = slots.look(place).usage;
+            if !self.spares(usage, queues.len()) {
+                return self.clock.since(usage.last_seen());
             }
+            queues.move_to_back(Queue::Main, place);
         }
         0.0
     }
