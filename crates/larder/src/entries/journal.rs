@@ -3,16 +3,20 @@
 //! A load's own key is guarded by its flight. The keys that it seeds and the tags that it names
 //! are not known when it begins, so it checks them here.
 
-use std::collections::HashMap;
 use std::hash::Hash;
 use std::mem;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, OnceLock};
 
-use crate::runtime::sync::{AtomicU64, AtomicUsize, Mutex, lock};
+use crossbeam_utils::CachePadded;
+use hashbrown::HashTable;
 
-/// Each lane keeps between this many writes and twice as many.
-const GENERATION: usize = 16_384;
+use crate::runtime::sync::{AtomicU64, AtomicUsize, Mutex, MutexGuard, lock};
+
+const SHARDS: usize = if cfg!(larder_shuttle) { 2 } else { 16 };
+/// Each lane of a shard keeps between this many writes and twice as many. Of 16,384 writes, as many fall
+/// to one shard less than once in a trillion times.
+const GENERATION: usize = 1_280;
 
 /// What was written. Lanes are kept apart, so that a flood in one does not push out the others.
 #[derive(Clone, Copy)]
@@ -31,19 +35,25 @@ pub(crate) enum Lane {
 pub(crate) struct Journal {
     hasher: larder_random::RandomState,
     watches: AtomicUsize,
-    /// The number of the latest write, and of the latest when the lanes were last emptied.
+    /// The number of the latest write.
     latest: AtomicU64,
-    emptied_at: AtomicU64,
-    lanes: Mutex<[Writes; 3]>,
+    /// Anything at all may have been written up to this number.
+    floor: AtomicU64,
+    /// A bit for each shard that may hold writes, which is changed under its lock.
+    in_use: AtomicU64,
+    shards: OnceLock<Box<[CachePadded<Mutex<Lanes>>; SHARDS]>>,
 }
 
+type Lanes = [Writes; 3];
+
+/// Each is a hash and the number of its last write.
 #[derive(Default)]
 struct Writes {
-    newer: HashMap<u64, u64>,
-    older: HashMap<u64, u64>,
+    newer: HashTable<(u64, u64)>,
+    older: HashTable<(u64, u64)>,
     /// The number of the last write in `older`.
     older_until: u64,
-    /// Anything at all may have been written up to this number.
+    /// The same for those that were pushed out.
     floor: u64,
 }
 
@@ -63,29 +73,44 @@ impl Journal {
     }
 
     fn record_hash(&self, lane: Lane, hash: u64) {
-        self.write(|lanes, number| {
-            let writes = &mut lanes[lane as usize];
-            writes.newer.insert(hash, number);
-            if writes.newer.len() >= GENERATION {
-                writes.older = mem::take(&mut writes.newer);
-                writes.floor = writes.floor.max(mem::replace(&mut writes.older_until, number));
-            }
-        });
+        let (mut lanes, bit) = (self.shard(shard_of(hash)), 1 << shard_of(hash));
+        let number = self.latest.fetch_add(1, SeqCst) + 1;
+        if self.in_use.load(SeqCst) & bit == 0 {
+            self.in_use.fetch_or(bit, SeqCst);
+        }
+        // Either this sees that the last watch has ended, or that watch sees the bit.
+        if self.watches.load(SeqCst) == 0 {
+            return;
+        }
+        let writes = &mut lanes[lane as usize];
+        writes.newer.entry(hash, |it| it.0 == hash, |it| it.0).insert((hash, number));
+        if writes.newer.len() >= GENERATION {
+            writes.older = mem::take(&mut writes.newer);
+            writes.floor = mem::replace(&mut writes.older_until, number);
+        }
     }
 
     /// Counts everything as written, which needs no memory.
     pub(crate) fn record_all(&self) {
-        self.write(|lanes, floor| lanes.fill_with(|| Writes { floor, ..Writes::default() }));
+        // In this order, so that whoever sees the new number sees the floor.
+        self.floor.fetch_max(self.latest.load(SeqCst) + 1, SeqCst);
+        self.latest.fetch_add(1, SeqCst);
     }
 
-    fn write(&self, write: impl FnOnce(&mut [Writes; 3], u64)) {
-        let mut lanes = lock(&self.lanes);
-        let number = self.latest.fetch_add(1, SeqCst) + 1;
-        // Either this sees that the last watch has ended, or that watch sees the new number.
-        if self.watches.load(SeqCst) > 0 {
-            write(&mut lanes, number);
-        }
+    fn shard(&self, index: usize) -> MutexGuard<'_, Lanes> {
+        lock(&self.shards.get_or_init(Box::default)[index])
     }
+
+    fn last_write(&self, lane: Lane, hash: u64) -> u64 {
+        let Writes { newer, older, floor, .. } = &self.shard(shard_of(hash))[lane as usize];
+        let last = [newer, older].into_iter().find_map(|table| table.find(hash, |it| it.0 == hash));
+        last.map_or(*floor, |it| it.1).max(self.floor.load(SeqCst))
+    }
+}
+
+/// A table takes its bucket from the low bits and its tag from the high ones.
+fn shard_of(hash: u64) -> usize {
+    (hash >> 32) as usize % SHARDS
 }
 
 pub(crate) struct Watch {
@@ -101,25 +126,23 @@ impl Watch {
 
     /// Whether `name` may have been written since the watch began.
     pub(crate) fn saw(&self, lane: Lane, name: &(impl Hash + ?Sized)) -> bool {
-        if self.journal.latest.load(SeqCst) == self.since {
-            return false;
-        }
-        let hash = self.journal.hasher.hash_one(name);
-        let writes = &lock(&self.journal.lanes)[lane as usize];
-        let last = writes.newer.get(&hash).or_else(|| writes.older.get(&hash));
-        last.copied().unwrap_or(writes.floor) > self.since
+        self.latest_write() != self.since
+            && self.journal.last_write(lane, self.journal.hasher.hash_one(name)) > self.since
     }
 }
 
 impl Drop for Watch {
     fn drop(&mut self) {
-        let Journal { watches, latest, emptied_at, lanes, .. } = &*self.journal;
-        if watches.fetch_sub(1, SeqCst) == 1 && latest.load(SeqCst) != emptied_at.load(SeqCst) {
-            let mut lanes = lock(lanes);
+        let Journal { watches, in_use, .. } = &*self.journal;
+        let mut shards = if watches.fetch_sub(1, SeqCst) == 1 { in_use.load(SeqCst) } else { 0 };
+        while shards != 0 {
+            let index = shards.trailing_zeros();
+            let mut lanes = self.journal.shard(index as usize);
             if watches.load(SeqCst) == 0 {
-                *lanes = Default::default();
-                emptied_at.store(latest.load(SeqCst), SeqCst);
+                *lanes = Lanes::default();
+                in_use.fetch_and(!(1 << index), SeqCst);
             }
+            shards &= shards - 1;
         }
     }
 }
@@ -132,13 +155,28 @@ mod tests {
     fn a_write_that_is_pushed_out_still_counts_as_written() {
         let journal = Arc::new(Journal::default());
         let watch = journal.watch();
-        for key in 0..5 * GENERATION {
+        for key in 0..5 * SHARDS * GENERATION {
             journal.record(Lane::Key, &key);
             assert!(watch.saw(Lane::Key, &0_usize));
         }
         assert!(!journal.watch().saw(Lane::Key, &0_usize));
         assert!(!watch.saw(Lane::Tag, &0_usize));
-        let keys = &lock(&journal.lanes)[Lane::Key as usize];
-        assert!(keys.newer.len() + keys.older.len() <= 2 * GENERATION);
+        for shard in 0..SHARDS {
+            let keys = &journal.shard(shard)[Lane::Key as usize];
+            assert!(keys.newer.len() + keys.older.len() <= 2 * GENERATION);
+        }
+    }
+
+    #[test]
+    fn the_last_16_384_writes_are_told_from_all_other_keys_however_many_came_before() {
+        let journal = Arc::new(Journal::default());
+        let _earlier = journal.watch();
+        (0..50_000).for_each(|key| journal.record(Lane::Key, &key));
+        let watch = journal.watch();
+        (50_000..66_384).for_each(|key| journal.record(Lane::Key, &key));
+        assert!(
+            (49_000..67_000)
+                .all(|key| watch.saw(Lane::Key, &key) == (50_000..66_384).contains(&key))
+        );
     }
 }

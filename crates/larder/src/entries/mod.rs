@@ -8,6 +8,7 @@ mod lifetime;
 mod options;
 mod removal;
 mod schedule;
+mod split_table;
 mod standing;
 mod stored;
 mod sweeper;

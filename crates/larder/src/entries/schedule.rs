@@ -1,13 +1,13 @@
 //! Daily eviction. It is a cap on each entry's deadline, so it needs no timer and cannot race.
 
-use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
 use time::{OffsetDateTime, UtcOffset};
 
-use crate::runtime::sync::{Mutex, lock};
-
 const DAY: i64 = 86_400;
+/// Room for the seconds until the next eviction, of which there is one every day.
+const SPAN_BITS: u32 = 20;
 
 /// The time zone of [`evict_daily_at`](crate::Builder::evict_daily_at).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -41,26 +41,30 @@ pub(crate) struct Schedule {
     /// Seconds after local midnight. Never empty.
     times: Vec<i64>,
     zone: Zone,
-    /// Unix times that are known to share one next eviction, which is the range's end.
-    known: Mutex<Range<i64>>,
+    /// The Unix time of an eviction, and in the low bits for how many seconds before it that is known
+    /// to be the next. It is one word, so that writers share no lock.
+    known: AtomicU64,
 }
 
 impl Schedule {
     pub(crate) fn new(times: &[(u8, u8)], zone: Zone) -> Option<Self> {
         let seconds = |&(hour, minute): &(u8, u8)| i64::from(hour) * 3_600 + i64::from(minute) * 60;
         let times: Vec<_> = times.iter().map(seconds).collect();
-        (!times.is_empty()).then(|| Self { times, zone, known: Mutex::new(0..0) })
+        (!times.is_empty()).then(|| Self { times, zone, known: AtomicU64::new(0) })
     }
 
     /// The time from `moment` to the first eviction after it.
     pub(crate) fn until_next(&self, moment: SystemTime) -> Duration {
         let moment = moment.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
-        let second = moment.as_secs() as i64;
-        let mut known = lock(&self.known);
-        if !known.contains(&second) {
-            *known = second..next_after(second, &self.times, |at| self.zone.offset(at));
+        let (second, known) = (moment.as_secs(), self.known.load(Relaxed));
+        let (mut next, span) = (known >> SPAN_BITS, known % (1 << SPAN_BITS));
+        if !(next - span..next).contains(&second) {
+            next = next_after(second as i64, &self.times, |at| self.zone.offset(at)) as u64;
+            if next.leading_zeros() >= SPAN_BITS {
+                self.known.store(next << SPAN_BITS | (next - second), Relaxed);
+            }
         }
-        Duration::from_secs(known.end as u64) - moment
+        Duration::from_secs(next) - moment
     }
 }
 

@@ -3,26 +3,29 @@
 //! The entries and flights with one tag are members of a group. Invalidating the tag sets the one
 //! flag that they all share, so it takes the same time however many there are.
 
-use std::collections::HashMap;
 use std::hash::Hash;
 use std::mem;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
 
 use hashbrown::HashTable;
-use hashbrown::hash_table::IntoIter;
 use larder_random::RandomState;
 
 use super::journal::{Journal, Lane, Watch};
-use crate::runtime::sync::{AtomicBool, Mutex, lock};
+use super::split_table::SplitTable;
+use crate::runtime::sync::{AtomicBool, Mutex, MutexGuard, lock};
+
+const SHARDS: usize = 16;
+
+/// Each with its tag's hash. A collision can only drop a value that could have stayed.
+type Groups<K> = SplitTable<(u64, Weak<Group<K>>)>;
 
 /// Its locks may be taken inside a gate. Only the journal's is taken inside them.
 pub(crate) struct Tags<K> {
     hasher: RandomState,
     /// A destructor cannot ask for `K: Hash`.
     hash_key: fn(&RandomState, &K) -> u64,
-    /// By the tag's hash. A collision can only drop a value that could have stayed.
-    groups: Mutex<HashMap<u64, Weak<Group<K>>>>,
+    groups: [Mutex<Groups<K>>; SHARDS],
 }
 
 struct Group<K> {
@@ -30,27 +33,29 @@ struct Group<K> {
     tag: u64,
     tags: Arc<Tags<K>>,
     /// The key of each membership, by which its entry is freed after an invalidation.
-    members: Mutex<HashTable<K>>,
+    members: Mutex<SplitTable<K>>,
 }
 
 impl<K: Hash + Clone> Tags<K> {
     pub(crate) fn new() -> Arc<Self> {
         let hash_key = |hasher: &RandomState, key: &K| hasher.hash_one(key);
-        Arc::new(Self { hasher: RandomState::new(), hash_key, groups: Mutex::default() })
+        Arc::new(Self { hasher: RandomState::new(), hash_key, groups: Default::default() })
     }
 
     /// Gives `key` a tag. If `watch` has seen the tag invalidated, so is the membership.
     pub(crate) fn join(self: &Arc<Self>, tag: &str, key: &K, watch: Option<&Watch>) -> Tagged<K> {
         let hash = self.hasher.hash_one(tag);
-        let mut groups = lock(&self.groups);
+        let mut groups = self.groups_for(hash);
         let is_late = watch.is_some_and(|watch| watch.saw(Lane::Tag, tag));
-        let known = groups.get(&hash).filter(|_| !is_late).and_then(Weak::upgrade);
+        let known = groups.part(hash).find(hash, |it| it.0 == hash).filter(|_| !is_late);
+        let known = known.and_then(|(_, group)| group.upgrade());
         let group = known.unwrap_or_else(|| {
             let (is_invalidated, tags) = (AtomicBool::new(is_late), Arc::clone(self));
             let new =
                 Arc::new(Group { is_invalidated, tag: hash, tags, members: Mutex::default() });
             if !is_late {
-                groups.insert(hash, Arc::downgrade(&new));
+                groups.remove(hash, |it| it.0 == hash, &|it| it.0);
+                groups.insert(hash, (hash, Arc::downgrade(&new)), &|it| it.0);
             }
             new
         });
@@ -70,14 +75,17 @@ impl<K: Hash + Clone> Tags<K> {
         joined
     }
 
-    /// Invalidates the tag's members, and returns their keys.
-    pub(crate) fn invalidate(&self, tag: &str, journal: &Journal) -> IntoIter<K> {
-        let mut groups = lock(&self.groups);
-        let group = groups.remove(&self.hasher.hash_one(tag)).and_then(|group| group.upgrade());
+    /// Invalidates the tag's members, and returns their keys, in parts.
+    pub(crate) fn invalidate(&self, tag: &str, journal: &Journal) -> Vec<HashTable<K>> {
+        let hash = self.hasher.hash_one(tag);
+        let mut groups = self.groups_for(hash);
+        let group =
+            groups.remove(hash, |it| it.0 == hash, &|it| it.0).and_then(|it| it.1.upgrade());
         group.as_ref().inspect(|group| group.is_invalidated.store(true, SeqCst));
         journal.record(Lane::Tag, tag);
         drop(groups);
-        group.map(|group| mem::take(&mut *lock(&group.members))).unwrap_or_default().into_iter()
+        let members = group.map(|group| mem::take(&mut *lock(&group.members)));
+        members.map(SplitTable::into_parts).unwrap_or_default()
     }
 }
 
@@ -85,17 +93,18 @@ impl<K> Tags<K> {
     fn hash(&self, key: &K) -> u64 {
         (self.hash_key)(&self.hasher, key)
     }
+
+    /// By bits that a [`SplitTable`] does not use.
+    fn groups_for(&self, tag: u64) -> MutexGuard<'_, Groups<K>> {
+        lock(&self.groups[(tag >> 48) as usize % SHARDS])
+    }
 }
 
 impl<K> Drop for Group<K> {
     fn drop(&mut self) {
-        let mut groups = lock(&self.tags.groups);
-        if groups.get(&self.tag).is_some_and(|group| group.strong_count() == 0) {
-            groups.remove(&self.tag);
-        }
-        if groups.len() + 8 < groups.capacity() / 8 {
-            groups.shrink_to_fit();
-        }
+        let is_this =
+            |(tag, group): &(u64, Weak<Self>)| *tag == self.tag && group.strong_count() == 0;
+        self.tags.groups_for(self.tag).remove(self.tag, is_this, &|it| it.0);
     }
 }
 
@@ -114,7 +123,7 @@ impl<K> Tagged<K> {
         let (hash, key) = (group.tags.hash(key), key.clone());
         let mut members = lock(&group.members);
         if !group.is_invalidated.load(SeqCst) {
-            members.insert_unique(hash, key, |key| group.tags.hash(key));
+            members.insert(hash, key, &|key| group.tags.hash(key));
         }
         drop(members);
         Self { group, hash }
@@ -136,13 +145,8 @@ impl<K> Tagged<K> {
 
 impl<K> Drop for Tagged<K> {
     fn drop(&mut self) {
-        let (_key_to_drop_unlocked, hash) = (&mut None, |key: &K| self.group.tags.hash(key));
-        let mut members = lock(&self.group.members);
-        if let Ok(found) = members.find_entry(self.hash, |key| hash(key) == self.hash) {
-            *_key_to_drop_unlocked = Some(found.remove().0);
-        }
-        if members.len() + 8 < members.num_buckets() / 8 {
-            members.shrink_to_fit(hash);
-        }
+        let hash = |key: &K| self.group.tags.hash(key);
+        let _key_to_drop_unlocked =
+            lock(&self.group.members).remove(self.hash, |key| hash(key) == self.hash, &hash);
     }
 }

@@ -16,18 +16,23 @@ const FREED_AT_ONCE: usize = 256;
 /// How many are freed in each later step.
 const STEP: usize = 64;
 
-/// The keys of a tag that was invalidated, whose entries have yet to be freed.
+/// Some keys of a tag that was invalidated, whose entries have yet to be freed.
 pub(super) type Unfreed<K> = IntoIter<K>;
 
 impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
     /// From the first line on, no read returns the tag's entries and no flight that is tied to it is
     /// kept. So the entries only have to be freed, and all but the first few are left to the sweeper.
     pub(crate) fn invalidate_tag(self: &Arc<Self>, tag: &str) {
-        let mut keys = self.tags.invalidate(tag, &self.writes);
-        let at_once = if runtime::is_available() { FREED_AT_ONCE } else { usize::MAX };
-        self.free_invalidated(keys.by_ref().take(at_once));
-        if keys.len() > 0 {
-            lock(&self.unfreed).push(keys);
+        let mut at_once = if runtime::is_available() { FREED_AT_ONCE } else { usize::MAX };
+        let mut unfreed = Vec::new();
+        for part in self.tags.invalidate(tag, &self.writes) {
+            let (freed, mut keys) = (at_once.min(part.len()), part.into_iter());
+            self.free_invalidated(keys.by_ref().take(freed));
+            at_once -= freed;
+            unfreed.extend((keys.len() > 0).then_some(keys));
+        }
+        if !unfreed.is_empty() {
+            lock(&self.unfreed).append(&mut unfreed);
             self.entries.sweeper().expect(Tick::PAST, Tick::PAST);
         }
         self.entries.sweeper().help();
