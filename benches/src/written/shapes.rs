@@ -8,9 +8,9 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use rand_distr::{Distribution, Zipf};
 
-use self::Beside::{Guesses, Loop, Nothing, Popular, PopularBefore};
+use self::Beside::{Guesses, Loop, Nothing, Popular, PopularBefore, Table};
 use self::Lag::{Batches, Fixed, UpTo};
-use self::Life::{Code, Counter, Heartbeat, Polled, Session, Taken};
+use self::Life::{Checked, Code, Counter, Heartbeat, Polled, Session, Taken, Visit};
 
 /// What is asked of the cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -40,6 +40,10 @@ enum Life {
     Polled,
     /// Read up to this many times.
     Session(u32),
+    /// The same, but asked for before it is there, and read back at once.
+    Checked(u32),
+    /// This share of them is read up to this many times, and the rest never.
+    Visit(f64, u32),
     /// Counted up to this many times more.
     Counter(u32),
     /// Written up to this many times more, and then read once.
@@ -67,6 +71,8 @@ enum Beside {
     PopularBefore,
     /// Loads in a loop over one and a half times the capacity.
     Loop(u64),
+    /// Reads at random of a table that was inserted first, and fills this share of the cache.
+    Table(f64, u64),
 }
 
 /// One workload.
@@ -100,7 +106,7 @@ const fn weighted(shape: Shape) -> Shape {
 const THIRD: f64 = 1.0 / 3.0;
 
 /// The shapes on which the adaptive policy's constants were chosen.
-pub const TUNED_ON: [Shape; 10] = [
+pub const TUNED_ON: [Shape; 22] = [
     shape("codes-0.05", Code(1.0), Fixed(0.05), Nothing),
     shape("codes-0.33", Code(1.0), Fixed(THIRD), Nothing),
     shape("codes-taken", Taken, UpTo(THIRD), Nothing),
@@ -111,10 +117,6 @@ pub const TUNED_ON: [Shape; 10] = [
     shape("sessions+zipf-9", Session(3), UpTo(THIRD), Popular(9)),
     shape("seldom-read+zipf-3", Code(0.02), UpTo(THIRD), Popular(3)),
     weighted(shape("weighted-codes", Code(1.0), Fixed(THIRD), Nothing)),
-];
-
-/// Shapes that were written beforehand, and not run until the constants were fixed.
-pub const HELD_OUT: [Shape; 10] = [
     shape("codes+guesses", Code(0.7), UpTo(0.25), Guesses(3)),
     shape("results-batched", Code(1.0), Batches(0.3), Nothing),
     shape("heartbeats", Heartbeat(3), UpTo(THIRD), Nothing),
@@ -125,9 +127,27 @@ pub const HELD_OUT: [Shape; 10] = [
     shape("taken+zipf-4", Taken, Fixed(THIRD), Popular(4)),
     weighted(shape("weighted-sessions", Session(4), Fixed(THIRD), Nothing)),
     weighted(shape("weighted-polled+zipf-2", Polled, UpTo(THIRD), Popular(2))),
+    shape("codes-checked", Checked(1), Fixed(THIRD), Nothing),
+    shape("unread+table-0.8", Code(0.0), Fixed(THIRD), Table(0.8, 1)),
 ];
 
-/// Keys from here on are loaded, and those below are written.
+/// Shapes that were written beforehand, and not run until the constants were fixed.
+pub const HELD_OUT: [Shape; 12] = [
+    shape("sessions-checked", Checked(5), UpTo(0.3), Nothing),
+    shape("slow-sessions", Session(12), Fixed(0.25), Nothing),
+    shape("sessions-batched", Session(3), Batches(0.25), Nothing),
+    shape("sessions+guesses", Session(5), Fixed(0.1), Guesses(2)),
+    shape("zipf-then-sessions", Session(4), UpTo(0.3), PopularBefore),
+    shape("visits", Visit(0.3, 8), UpTo(THIRD), Nothing),
+    shape("codes+table-0.4", Code(0.9), Fixed(0.1), Table(0.4, 3)),
+    shape("seldom-read+table-0.65", Code(0.05), UpTo(0.2), Table(0.65, 2)),
+    shape("counters+loop", Counter(3), UpTo(0.25), Loop(1)),
+    shape("heartbeats+zipf-3", Heartbeat(5), Fixed(0.2), Popular(3)),
+    weighted(shape("weighted-long-sessions", Session(16), UpTo(0.2), Nothing)),
+    weighted(shape("weighted-unread+table-0.7", Code(0.0), Fixed(THIRD), Table(0.7, 3))),
+];
+
+/// Keys from here on are those of [`Beside`].
 const LOADED: u64 = 1 << 48;
 
 impl Shape {
@@ -146,8 +166,11 @@ impl Shape {
         let rounds = ((8 * capacity).max(30_000) as f64 / new_keys_in_a_round) as u64;
 
         let (mut calls, mut later) = (Vec::new(), BinaryHeap::new());
-        if matches!(self.beside, PopularBefore) {
-            calls.extend((0..4 * capacity).map(|_| popular(&mut rng)));
+        let table = |share: f64| LOADED..LOADED + (share * capacity as f64) as u64;
+        match self.beside {
+            PopularBefore => calls.extend((0..4 * capacity).map(|_| popular(&mut rng))),
+            Table(share, _) => calls.extend(table(share).map(Call::Insert)),
+            _ => {}
         }
         for round in 0..rounds {
             let (first, rest) = self.life.calls(round, &mut rng);
@@ -170,6 +193,9 @@ impl Shape {
                 Loop(n) => calls.extend(
                     (0..n).map(|i| Call::Load(LOADED + (round * n + i) % (3 * capacity / 2))),
                 ),
+                Table(share, n) => {
+                    calls.extend((0..n).map(|_| Call::Read(rng.random_range(table(share)))));
+                }
             }
         }
         calls
@@ -188,6 +214,11 @@ impl Life {
             Taken => (vec![Insert(key)], maybe(0.5, Take(key), rng)),
             Polled => (vec![Probe(key), Probe(key), Insert(key)], vec![Read(key)]),
             Session(most) => (vec![Insert(key)], up_to(most, Read(key), rng)),
+            Checked(most) => {
+                (vec![Probe(key), Insert(key), Read(key)], up_to(most, Read(key), rng))
+            }
+            Visit(share, most) if rng.random_bool(share) => Session(most).calls(key, rng),
+            Visit(..) => (vec![Insert(key)], Vec::new()),
             Counter(most) => (vec![Probe(key), Insert(key)], up_to(most, Count(key), rng)),
             Heartbeat(most) => {
                 (vec![Insert(key)], [up_to(most, Insert(key), rng), vec![Read(key)]].concat())
