@@ -3,6 +3,8 @@
 //! The links are kept apart from the entries, so that moving one never locks its neighbours'
 //! shards or disturbs their readers.
 
+use std::iter;
+
 use crate::place::{Place, keep_slots, push_slot};
 
 /// FIFO and LRU use only the main queue.
@@ -67,6 +69,10 @@ impl Queues {
         let Some(place) = place else { return self.oldest(queue) };
         let links = &self.links[place.shard() & (self.links.len() - 1)];
         Some(links[place.slot()].newer).filter(|&newer| newer != Place::NOWHERE)
+    }
+
+    pub(crate) fn oldest_first(&self, queue: Queue) -> impl Iterator<Item = Place> {
+        iter::successors(self.oldest(queue), move |&place| self.next(queue, Some(place)))
     }
 
     /// Puts a slot that is in no queue at the back of one.

@@ -1,6 +1,7 @@
 //! What the adaptive policy does for each shape of workload. Every cache hashes with a seed of its
 //! own, so the bounds leave room.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::ops::Range;
 use std::time::Duration;
 
@@ -38,6 +39,12 @@ fn passes(keys: Range<u64>, passes: usize) -> impl Iterator<Item = u64> {
 /// Each key twice, with `gap` new keys between.
 fn twice(keys: Range<u64>, gap: u64) -> impl Iterator<Item = u64> {
     keys.flat_map(move |key| [key + gap, key])
+}
+
+/// Keys below `end`, which depend on the seed alone.
+fn at_random(end: u64, seed: u64) -> impl Iterator<Item = u64> {
+    let hasher = BuildHasherDefault::<DefaultHasher>::new();
+    (0_u64..).map(move |count| hasher.hash_one((seed, count)) % end)
 }
 
 #[track_caller]
@@ -227,16 +234,100 @@ fn the_first_eviction_takes_a_cold_key_however_the_cache_was_filled() {
     }
 }
 
-#[test]
-fn written_values_in_constant_use_outlast_a_flood_of_writes_that_nobody_reads() {
-    let (cache, hot) = (adaptive(), 0..CAPACITY * 4 / 5);
-    let mut reads = hot.clone().cycle();
-    for key in 0..10 * CAPACITY {
+/// Inserts a table that fills four fifths of the cache, with `then` after each row, and then keys that
+/// nobody reads, with `reads` of the table after each. Returns the share of the rows that are left.
+fn table_in_a_flood(cache: &Cache, reads: usize, mut then: impl FnMut(u64)) -> f64 {
+    let capacity = cache.capacity() as u64;
+    let rows = 0..capacity * 4 / 5;
+    for key in 0..6 * capacity {
         cache.insert(key, (), Tick::NEVER, 1);
-        if key >= hot.end {
-            assert_eq!(hits_with(&cache, reads.by_ref().take(10), |_| ()), 1.0, "at {key}");
+        if rows.contains(&key) {
+            then(key);
+        } else {
+            hits_with(cache, at_random(rows.end, key).take(reads), |_| ());
         }
     }
+    hits_with(cache, rows, |_| ())
+}
+
+/// Now and then a new key is mistaken for one that was evicted, and takes a row's place.
+#[track_caller]
+fn assert_whole(rows_left: f64, cache: &Cache, reads: usize) {
+    let capacity = cache.capacity() as f64;
+    let lost = (1.0 - rows_left) * 0.8 * capacity;
+    assert!(lost < 2.5 + capacity / 100.0, "{lost} rows of {capacity}, at {reads} reads a write");
+}
+
+#[test]
+fn a_table_that_was_inserted_first_outlasts_a_flood_of_writes_however_seldom_it_is_read() {
+    for capacity in [50, 200, 2_000, 20_000] {
+        for reads in [1, 4, 20] {
+            let cache = RawCache::new(Eviction::Adaptive, capacity, u64::MAX);
+            assert_whole(table_in_a_flood(&cache, reads, |_| ()), &cache, reads);
+        }
+    }
+}
+
+#[test]
+fn a_table_whose_rows_were_read_back_at_once_outlasts_a_flood_too() {
+    for reads in [2, 20] {
+        let cache = adaptive();
+        let read_back = |key| assert_eq!(cache.read(&key, |_| ()), Some(()));
+        assert_whole(table_in_a_flood(&cache, reads, read_back), &cache, reads);
+    }
+}
+
+#[test]
+fn a_table_in_constant_use_outlasts_a_flood_in_the_smallest_caches() {
+    for capacity in 3..=50 {
+        let cache = RawCache::new(Eviction::Adaptive, capacity, u64::MAX);
+        assert_eq!(table_in_a_flood(&cache, 20, |_| ()), 1.0, "a capacity of {capacity}");
+    }
+}
+
+#[test]
+fn a_table_in_constant_use_outlasts_a_flood_that_began_before_it() {
+    let cache = adaptive();
+    (0..2 * CAPACITY).for_each(|key| _ = cache.insert(1 << 32 | key, (), Tick::NEVER, 1));
+    let read_some = |key| _ = hits_with(&cache, at_random(key + 1, key).take(20), drop);
+    assert_near(table_in_a_flood(&cache, 40, read_some), 1.0);
+}
+
+#[test]
+fn codes_that_are_checked_for_and_read_back_are_kept_for_their_later_read() {
+    for capacity in [50, 200, 2_000] {
+        let (cache, lag) = (RawCache::new(Eviction::Adaptive, capacity, u64::MAX), capacity / 3);
+        let found_of = |keys: Range<usize>| {
+            let written =
+                keys.inspect(|&key| _ = hits(&cache, [(key + lag) as u64; 2].into_iter()));
+            hits_with(&cache, written.map(|key| key as u64), |_| ())
+        };
+        found_of(0..8 * capacity);
+        assert!(found_of(8 * capacity..40 * capacity) > 0.9, "a capacity of {capacity}");
+    }
+}
+
+#[test]
+fn sessions_that_outlive_the_small_queue_are_kept_to_their_end() {
+    for (reads, lag) in [(3, CAPACITY / 5), (6, CAPACITY / 10)] {
+        let cache = adaptive();
+        let found_of = |keys: Range<u64>| {
+            let written = keys.inspect(|&key| _ = cache.insert(key + CAPACITY, (), Tick::NEVER, 1));
+            let due = written.flat_map(|key| (1..=reads).map(move |it| key + CAPACITY - it * lag));
+            hits_with(&cache, due.filter(|&key| key >= CAPACITY), |_| ())
+        };
+        found_of(0..5 * CAPACITY);
+        assert_near(found_of(5 * CAPACITY..20 * CAPACITY), 1.0);
+    }
+}
+
+#[test]
+fn lowering_the_capacity_of_a_cache_that_never_filled_keeps_what_was_read() {
+    let cache = adaptive();
+    (0..400).for_each(|key| _ = cache.insert(key, (), Tick::NEVER, 1));
+    hits(&cache, 0..100);
+    cache.set_capacity(250);
+    assert_eq!(hits_with(&cache, 0..100, |_| ()), 1.0);
 }
 
 #[test]

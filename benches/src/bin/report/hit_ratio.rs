@@ -84,8 +84,8 @@ pub(crate) fn written(_: &Options) -> Result<Output> {
     let columns = || CACHES.into_iter().chain(["Worst against LRU", "Worst against S3-FIFO"]);
     let mut summary = Table::new(&["Hit ratio, %"], columns());
     let mut all = Table::new(&["Shape"], ["Capacity"].into_iter().chain(CACHES));
-    for (title, shapes) in [("Tuned on", TUNED_ON), ("Held out", HELD_OUT)] {
-        let cases = shapes.into_iter().flat_map(|shape| CAPACITIES.map(|size| (shape, size)));
+    for (title, shapes) in [("Tuned on", &TUNED_ON[..]), ("Held out", &HELD_OUT[..])] {
+        let cases = shapes.iter().flat_map(|&shape| CAPACITIES.map(|size| (shape, size)));
         let measure = |(shape, size)| (shape, size, written::hit_ratios(shape, size, SEED));
         let rows = in_parallel(cases.collect(), measure);
         let means = (0..CACHES.len()).map(|at| format!("{:.1}", mean(&rows, |row| row.2[at])));

@@ -8,6 +8,7 @@ use std::collections::VecDeque;
 use std::mem;
 
 use super::clock::Clock;
+use super::ghost::Departure;
 use super::history::History;
 use crate::misses::Misses;
 use crate::place::KeyHash;
@@ -27,6 +28,7 @@ const MOST_AWAITED: usize = 128;
 #[derive(Clone, Copy)]
 pub(super) struct Miss {
     pub(super) hash: KeyHash,
+    pub(super) departure: Departure,
     pub(super) at: u16,
     /// How many it stands for.
     pub(super) count: f32,
@@ -55,21 +57,29 @@ impl Demand {
     ) -> bool {
         let (count, noted) = misses.take();
         let kept = noted.len();
-        for hash in noted.filter(|&hash| hash != key && history.could_lose(hash)) {
-            self.sample(hash, count as f64 / kept as f64, clock);
+        for hash in noted.filter(|&hash| hash != key) {
+            if let Some(departure) = history.departure(hash).filter(|&it| it != Departure::Lost) {
+                self.sample(hash, departure, count as f64 / kept as f64, clock);
+            }
         }
         let unanswered = (self.unanswered + count).min(MOST_UNANSWERED);
         self.unanswered = unanswered.saturating_sub(1);
         unanswered == 0
     }
 
-    fn sample(&mut self, hash: KeyHash, count: f64, clock: &Clock) {
+    fn sample(&mut self, hash: KeyHash, departure: Departure, count: f64, clock: &Clock) {
         self.passed_over += count;
         let is_picked = self.passed_over * SAMPLE * clock.step() >= self.turnovers_to_wait(clock);
         if is_picked && self.awaited.len() < MOST_AWAITED {
             let count = mem::take(&mut self.passed_over) as f32;
-            self.awaited.push_back(Miss { hash, at: clock.now(), count });
+            self.awaited.push_back(Miss { hash, departure, at: clock.now(), count });
         }
+    }
+
+    /// Whether the last miss that is awaited was of a key that had never been read.
+    #[inline]
+    pub(super) fn has_missed_an_unread_key(&self) -> bool {
+        self.awaited.back().is_some_and(|miss| miss.departure == Departure::Unread)
     }
 
     /// An evicted key is back, and so is no loss. If it `was_lost`, it was given up too soon.

@@ -19,6 +19,13 @@ pub(super) enum Departure {
     Lost = 3,
 }
 
+impl Departure {
+    #[inline]
+    fn in_tag(tag: u16) -> Self {
+        [Self::Unread, Self::Read, Self::Main, Self::Lost][usize::from(tag & FLAGS)]
+    }
+}
+
 /// A short FIFO queue, newest first.
 #[derive(Clone, Copy, Default)]
 struct Bucket {
@@ -68,19 +75,16 @@ impl<const SPAN: u16> Ghost<SPAN> {
         self.retag(hash, now, |tag| tag | Departure::Lost as u16)
     }
 
-    /// Whether it knows the key, and not yet as lost.
     #[inline]
-    pub(super) fn could_lose(&self, hash: u64) -> bool {
-        let departure = |(bucket, way): (usize, usize)| self.buckets[bucket].tags[way] & FLAGS;
-        self.find(hash).map(departure).is_some_and(|it| it != Departure::Lost as u16)
+    pub(super) fn departure(&self, hash: u64) -> Option<Departure> {
+        self.find(hash).map(|(bucket, way)| Departure::in_tag(self.buckets[bucket].tags[way]))
     }
 
     #[inline]
     fn retag(&mut self, hash: u64, now: u16, new: impl Fn(u16) -> u16) -> Option<(Departure, f64)> {
-        use Departure::{Lost, Main, Read, Unread};
         let (bucket, way) = self.find(hash)?;
         let Bucket { tags, seen } = &mut self.buckets[bucket];
-        let departure = [Unread, Read, Main, Lost][usize::from(tags[way] & FLAGS)];
+        let departure = Departure::in_tag(tags[way]);
         tags[way] = new(tags[way]);
         let units = ((now / Self::UNIT) as u8).wrapping_sub(seen[way]);
         Some((departure, (f64::from(units) + 1.0) * Self::PRECISION))

@@ -95,9 +95,10 @@ impl History {
         Some(Recall::Presumed { away: self.presumed_away })
     }
 
+    /// How a key left, if that was of late.
     #[inline]
-    pub(super) fn could_lose(&self, hash: KeyHash) -> bool {
-        self.recent.could_lose(mix(hash))
+    pub(super) fn departure(&self, hash: KeyHash) -> Option<Departure> {
+        self.recent.departure(mix(hash))
     }
 
     /// How a key left that was missed at the stamp `at`, and has not come back, and how long it had

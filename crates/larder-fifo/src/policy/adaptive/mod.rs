@@ -4,7 +4,7 @@
 //! counter, which is looked at when an entry reaches the front of its queue. Time is counted in
 //! [turnovers](clock), so that nothing depends on the capacity or on the rate of requests.
 //!
-//! 1. While the cache fills, new entries join the main queue.
+//! 1. While the cache [fills](fill), what leaves the small queue joins the main one.
 //! 2. An entry of the main queue goes round again if it was read, and earns further rounds if it
 //!    was read often.
 //! 3. A key that [returns](history) after its eviction joins the main queue only if that queue's
@@ -15,23 +15,23 @@
 //! 5. Each key that returns moves the [boundary](split) between the queues. With the small queue
 //!    at its largest the policy is close to LRU, and at its smallest close to LFU.
 //! 6. A value that is [written](demand) before it is asked for has to last until it is. The first
-//!    such values give the small queue half of the cache, and one that is used is always promoted.
+//!    such values give the small queue half of the cache.
 //! 7. A key that is missed and does not return is a value lost, and counts as several returns.
-//! 8. A written value that is read again and again is not given up for the sake of rule 6. If need
-//!    be the main queue [rests](rest), and the small one stays below its share.
+//! 8. Written values that are in use are not given up for the sake of rule 6. The small queue lends
+//!    them its room, until a key that it evicted unread is missed.
 
 mod clock;
 mod demand;
+mod fill;
 mod ghost;
 mod history;
-mod rest;
 mod split;
 
 use self::clock::Clock;
 use self::demand::{Demand, Miss};
+use self::fill::Fill;
 use self::ghost::Departure;
 use self::history::{History, Recall};
-use self::rest::Rest;
 use self::split::Split;
 use super::arrival::Arrival;
 use crate::misses::Misses;
@@ -49,6 +49,9 @@ const CROWDED_OUT: f64 = 0.25;
 const MOST_PAYOFF: f64 = 0.25;
 /// How many returns a loss counts as. A load costs time, but a lost code or session fails a user.
 const LOSS: f64 = 5.0;
+/// For how many turnovers an entry may be idle without that saying anything against it. Any longer,
+/// and sessions that have ended crowd out those that have not.
+const TOO_SOON: f64 = 0.125;
 /// How many entries one search for a victim passes over at most, so that no call pauses for longer
 /// as the cache grows.
 pub(super) const MOST_REPRIEVES: usize = 4_096;
@@ -56,11 +59,11 @@ pub(super) const MOST_REPRIEVES: usize = 4_096;
 pub(crate) struct Adaptive {
     clock: Clock,
     demand: Demand,
+    fill: Fill,
     history: History,
     split: Split,
     /// How far recent promotions did better than [`WORTHWHILE`], or would have.
     payoff: f64,
-    rest: Rest,
 }
 
 impl Adaptive {
@@ -68,19 +71,22 @@ impl Adaptive {
         Self {
             clock: Clock::new(),
             demand: Demand::default(),
+            fill: Fill::default(),
             history: History::new(),
             split: Split::new(),
             payoff: 0.0,
-            rest: Rest::default(),
         }
     }
 
-    /// Rules 6 and 7.
+    /// Rules 6, 7 and 8.
     #[inline]
     pub(super) fn mark_new(&mut self, usage: &Usage, arrival: Arrival, misses: &Misses) {
         if self.demand.is_written(arrival.hash, misses, &self.history, &self.clock) {
             usage.set_written();
             self.split.note_write(arrival.fullness / arrival.len as f64);
+        }
+        if self.demand.has_missed_an_unread_key() {
+            self.split.call_in_loan();
         }
         while let Some(miss) = self.demand.next_overdue(&self.clock) {
             self.count_loss(miss);
@@ -96,9 +102,15 @@ impl Adaptive {
         let step = returns * self.clock.step();
         match departure {
             Departure::Unread => self.split.note_loss(away, step),
-            Departure::Read => self.add_payoff(returns),
-            Departure::Main => self.split.note_return_from_main(step),
-            Departure::Lost => {}
+            // Either a promotion or a longer stay would have saved it.
+            Departure::Read => {
+                self.add_payoff(returns);
+                self.split.note_loss(away, step);
+            }
+            Departure::Main if self.split.small_has_room_to_give() => {
+                self.split.note_return_from_main(step);
+            }
+            Departure::Main | Departure::Lost => {}
         }
     }
 
@@ -114,12 +126,12 @@ impl Adaptive {
         if let Some(Recall::Known(departure, _)) = recall {
             self.demand.note_return(arrival.hash, departure == Departure::Lost, &self.clock);
         }
-        let is_admitted = arrival.fullness <= 1.0 - self.split.small_share()
-            || recall.is_some_and(|recall| {
-                let idle = self.idle_time_of_next_victim(queues, slots);
-                // A small queue that is over its share has room to give to the main one.
-                self.beats(recall, idle) || self.small_is_over_its_share(queues, 0)
-            });
+        self.fill.arrange(arrival, &mut self.split, queues, slots);
+        let is_admitted = recall.is_some_and(|recall| {
+            let idle = self.idle_time_of_next_victim(queues, slots);
+            // A small queue that is over its share has room to give to the main one.
+            self.beats(recall, idle) || self.small_is_full(queues, 0)
+        });
         if is_admitted { Queue::Main } else { Queue::Small }
     }
 
@@ -166,11 +178,6 @@ impl Adaptive {
     /// Whether the next victim is to come from the small queue.
     #[inline]
     pub(super) fn small_is_full(&self, queues: &Queues, joining: u64) -> bool {
-        self.rest.is_on() || self.small_is_over_its_share(queues, joining)
-    }
-
-    #[inline]
-    fn small_is_over_its_share(&self, queues: &Queues, joining: u64) -> bool {
         // Even a tiny cache's small queue has room for an entry.
         let share = self.split.small_share().max(self.clock.step());
         let (small, all) = (queues.weight_of(Queue::Small), queues.weight());
@@ -198,7 +205,7 @@ impl Adaptive {
 
     fn promotes(&mut self, usage: &Usage) -> bool {
         usage.set_on_trial(true);
-        if usage.is_written() {
+        if self.fill.had_room() || usage.is_popular() && !self.split.favours_frequency() {
             return true;
         }
         // With no news yet, one entry gets the benefit of the doubt.
@@ -213,8 +220,9 @@ impl Adaptive {
     fn goes_round_again(&mut self, usage: &Usage, uses: u8) -> bool {
         if usage.is_on_trial() {
             usage.set_on_trial(false);
-            // The whole queue has gone round since its promotion, with no time for it to be read.
-            if uses == 0 && usage.last_seen() == self.clock.now() {
+            // Those ahead of it were passed over so fast that it had no time to be read.
+            let too_soon = if self.split.favours_frequency() { 0.0 } else { TOO_SOON };
+            if uses == 0 && self.clock.since(usage.last_seen()) <= too_soon {
                 return true;
             }
             self.add_payoff(f64::from(uses > 0) - WORTHWHILE);
@@ -228,8 +236,10 @@ impl Adaptive {
     /// Rule 8, for an entry of the main queue that has no round left.
     #[inline]
     fn is_in_constant_use(&mut self, usage: &Usage, len: usize) -> bool {
-        let idle = usage.is_popular().then(|| self.clock.since(usage.last_seen()));
-        self.rest.spares(idle, len as f64 * (1.0 - self.split.small_share()))
+        usage.is_popular()
+            && self.clock.since(usage.last_seen()) < TOO_SOON
+            && self.split.small_has_room_to_give()
+            && self.split.lend(1.0 / len as f64)
     }
 
     fn add_payoff(&mut self, entries: f64) {
@@ -239,7 +249,6 @@ impl Adaptive {
     #[inline]
     pub(super) fn evicted(&mut self, hash: KeyHash, usage: &Usage, len: usize) {
         self.clock.tick(len + 1);
-        self.rest.tick(self.clock.step());
         self.split.note_eviction(usage.queue(), self.clock.step());
         let departure = match usage.queue() {
             Queue::Small if usage.is_on_trial() => Departure::Read,

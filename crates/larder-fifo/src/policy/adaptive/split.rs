@@ -4,10 +4,14 @@
 //! boundary by that hit divided by the room that it would have taken, so the boundary rests where
 //! one more entry is worth the same to both queues.
 
+use std::mem;
+
 use super::history::{RECENT, Recent};
 use crate::queues::Queue;
 
 const LEAST: f64 = 0.005;
+/// The share in a new cache.
+pub(super) const FIRST: f64 = 0.02;
 const MOST: f64 = 0.9;
 /// Beyond this share, recency predicts reads better than frequency does.
 const RECENCY: f64 = 0.15;
@@ -27,11 +31,13 @@ pub(super) struct Split {
     from_main: f64,
     /// What is left of [`FOR_WRITES`].
     unclaimed: f64,
+    /// What the small queue has given up until it turns out to need it.
+    lent: f64,
 }
 
 impl Split {
     pub(super) fn new() -> Self {
-        Self { small: 0.02, from_main: 0.1, unclaimed: FOR_WRITES }
+        Self { small: FIRST, from_main: 0.1, unclaimed: FOR_WRITES, lent: 0.0 }
     }
 
     #[inline]
@@ -42,6 +48,13 @@ impl Split {
     #[inline]
     pub(super) fn favours_frequency(&self) -> bool {
         self.small < RECENCY
+    }
+
+    /// If most victims come from the main queue, most of what leaves the small one was read there.
+    /// The written values' share is then in use, and a smaller queue would lose them all.
+    #[inline]
+    pub(super) fn small_has_room_to_give(&self) -> bool {
+        self.from_main < 0.5 || self.small > FOR_WRITES
     }
 
     /// How many times as long as a key was away its victim must have been idle. One short absence
@@ -82,7 +95,7 @@ impl Split {
         self.small = self.small.max((self.small + claimed).min(FOR_WRITES));
     }
 
-    /// A key that the small queue evicted unread was missed, and has not come back.
+    /// A key that the small queue evicted was missed, and has not come back.
     pub(super) fn note_loss(&mut self, away: f64, step: f64) {
         // Those that were evicted before the queue last grew say nothing of its present size.
         if away * 1.25 > self.small {
@@ -94,6 +107,29 @@ impl Split {
     /// hit only as long as they stay, so they get the room.
     pub(super) fn note_late_return(&mut self, away: f64, step: f64) {
         self.shift(-step * LATE / away.max(0.1));
+    }
+
+    /// Lends the main queue the room of one entry, if the small one has more than that.
+    pub(super) fn lend(&mut self, step: f64) -> bool {
+        let has_more = self.small > LEAST.max(step);
+        self.lend_beyond(self.small - step);
+        has_more
+    }
+
+    /// Lends the main queue all that the small one has beyond this share.
+    pub(super) fn lend_beyond(&mut self, share: f64) {
+        let share = share.clamp(LEAST, MOST);
+        self.lent += self.small - share;
+        (self.small, self.unclaimed) = (share, 0.0);
+    }
+
+    pub(super) fn forgive_loan(&mut self) {
+        self.lent = 0.0;
+    }
+
+    #[inline]
+    pub(super) fn call_in_loan(&mut self) {
+        self.small = (self.small + mem::take(&mut self.lent)).clamp(LEAST, MOST);
     }
 
     fn shift(&mut self, by: f64) {
