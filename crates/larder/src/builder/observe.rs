@@ -35,9 +35,10 @@ impl<K, V, E> Builder<K, V, E> {
     /// Called once for each entry that leaves this process's cache, except when the cache itself is
     /// dropped.
     ///
-    /// It runs in the cache's task, or in the call that frees the entry, which may be a read. So do not
-    /// call the cache while you hold a lock that `callback` takes. Its own reads free nothing that
-    /// has expired, so only by storing or removing a value can it be called from within itself.
+    /// It runs in the cache's task, or in the call that stores or removes a value. So do not write or
+    /// load while you hold a lock that `callback` takes. A read that does neither calls it only where
+    /// there is no runtime to free what has expired. The callback's own reads never do, so only by
+    /// storing or removing a value can it be called from within itself.
     #[doc(alias("eviction_listener", "async_eviction_listener"))]
     pub fn on_removal(
         mut self,

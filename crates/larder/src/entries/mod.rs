@@ -43,6 +43,7 @@ use self::time::TimeSource;
 use crate::bounds::{Key, Value};
 use crate::nesting::LoadHandle;
 use crate::observe::{Count, Counters};
+use crate::runtime;
 
 /// A failure that nobody has retried for this long says nothing about the origin any more.
 const FAILURE_FORGOTTEN_AFTER: Duration = Duration::from_secs(60);
@@ -165,21 +166,24 @@ impl<K: Key, V: Value> Entries<K, V> {
         self.no_hit(key, self.map.read(key, |_| ()).is_some())
     }
 
-    /// Every read but a plain hit comes by here, and frees the expired entry that it has met.
+    /// Every read but a plain hit comes by here. It frees an expired entry that it has met only if no
+    /// task can, since that runs users' code under whatever locks the reader holds.
     #[inline(never)]
     fn no_hit<Q: Hash + Eq + ?Sized>(&self, key: &Q, is_held: bool) -> NoHit
     where
         K: Borrow<Q>,
     {
         let is_expired = |entry: &Entry<K, V>| !self.timeline.is_before(entry.deadline());
+        self.sweeper.help();
         if is_held
             && self.map.peek(key, is_expired) == Some(true)
+            && !runtime::is_available()
+            && !self.sweeper.has_task()
             && !removal::is_disposing()
             && let Some(entry) = self.map.remove_if(key, is_expired)
         {
             self.dispose(entry, RemovalCause::Expired);
         }
-        self.sweeper.help();
         if is_held { NoHit::Unjudged } else { NoHit::Absent }
     }
 

@@ -84,6 +84,13 @@ impl Sweeper {
         }
     }
 
+    /// Whether a task can be relied on to free what is due.
+    #[cold]
+    pub(super) fn has_task(&self) -> bool {
+        let _running = lock(&self.running);
+        !self.wakes_for.load().is_never()
+    }
+
     #[cold]
     fn attend_to(self: &Arc<Self>, deadline: Tick) {
         let now = self.time.timeline.now();

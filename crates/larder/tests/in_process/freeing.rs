@@ -51,7 +51,7 @@ fn with_no_runtime_keys_without_a_ttl_leave_none_of_the_expired_behind() {
 }
 
 #[test]
-fn a_read_frees_the_expired_entry_that_it_meets() {
+fn with_no_runtime_a_read_frees_the_expired_entry_that_it_meets() {
     let reads: [fn(&Cache, u32) -> bool; 2] = [
         |cache, key| cache.get_if_present(&key).is_some(),
         |cache, key| cache.get_blocking(&key, || Err(String::new())).is_ok(),
@@ -60,6 +60,23 @@ fn a_read_frees_the_expired_entry_that_it_meets() {
         let (cache, _, removals) = expired(Cache::builder());
         assert!(!read(&cache, 500) && !cache.invalidate_local(&500));
         assert!((0..DEAD).all(|key| !read(&cache, key)));
+        assert_eq!((cache.len(), removals.take()), (0, vec![RemovalCause::Expired; DEAD as usize]));
+    }
+}
+
+#[test]
+fn a_read_leaves_on_removal_to_a_runtime_so_it_may_hold_the_lock_that_the_callback_takes() {
+    for (is_stored_inside, is_read_inside) in [(true, true), (true, false), (false, true)] {
+        let runtime = paused_runtime();
+        let inside = is_stored_inside.then(|| runtime.enter());
+        let (cache, clock, removals) = expired(Cache::builder());
+        drop(inside);
+        let inside = is_read_inside.then(|| runtime.enter());
+        assert!((0..DEAD).all(|key| cache.get_if_present(&key).is_none()));
+        drop(inside);
+        assert_eq!(removals.take(), []);
+        clock.advance(ms(2_000));
+        runtime.block_on(async { tokio::time::sleep(ms(1)).await });
         assert_eq!((cache.len(), removals.take()), (0, vec![RemovalCause::Expired; DEAD as usize]));
     }
 }
