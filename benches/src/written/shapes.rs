@@ -106,7 +106,7 @@ const fn weighted(shape: Shape) -> Shape {
 const THIRD: f64 = 1.0 / 3.0;
 
 /// The shapes on which the adaptive policy's constants were chosen.
-pub const TUNED_ON: [Shape; 22] = [
+pub const TUNED_ON: [Shape; 26] = [
     shape("codes-0.05", Code(1.0), Fixed(0.05), Nothing),
     shape("codes-0.33", Code(1.0), Fixed(THIRD), Nothing),
     shape("codes-taken", Taken, UpTo(THIRD), Nothing),
@@ -129,10 +129,14 @@ pub const TUNED_ON: [Shape; 22] = [
     weighted(shape("weighted-polled+zipf-2", Polled, UpTo(THIRD), Popular(2))),
     shape("codes-checked", Checked(1), Fixed(THIRD), Nothing),
     shape("unread+table-0.8", Code(0.0), Fixed(THIRD), Table(0.8, 1)),
+    weighted(shape("weighted-unread+table-0.8", Code(0.0), Fixed(THIRD), Table(0.8, 1))),
+    shape("seldom-read+table-0.7", Code(0.1), UpTo(0.1), Table(0.7, 1)),
+    shape("visits+table-0.55", Visit(0.15, 3), UpTo(0.12), Table(0.55, 4)),
+    weighted(shape("weighted-taken+table-0.6", Taken, UpTo(0.15), Table(0.6, 2))),
 ];
 
 /// Shapes that were written beforehand, and not run until the constants were fixed.
-pub const HELD_OUT: [Shape; 12] = [
+pub const HELD_OUT: [Shape; 14] = [
     shape("sessions-checked", Checked(5), UpTo(0.3), Nothing),
     shape("slow-sessions", Session(12), Fixed(0.25), Nothing),
     shape("sessions-batched", Session(3), Batches(0.25), Nothing),
@@ -145,6 +149,8 @@ pub const HELD_OUT: [Shape; 12] = [
     shape("heartbeats+zipf-3", Heartbeat(5), Fixed(0.2), Popular(3)),
     weighted(shape("weighted-long-sessions", Session(16), UpTo(0.2), Nothing)),
     weighted(shape("weighted-unread+table-0.7", Code(0.0), Fixed(THIRD), Table(0.7, 3))),
+    shape("codes+table-0.6", Code(0.5), Fixed(0.08), Table(0.6, 5)),
+    weighted(shape("weighted-visits+table-0.75", Visit(0.05, 2), UpTo(0.1), Table(0.75, 2))),
 ];
 
 /// Keys from here on are those of [`Beside`].

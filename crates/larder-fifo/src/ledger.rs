@@ -22,8 +22,9 @@ impl Ledger {
         Self { queues: Queues::over(SHARDS), policy: Policy::new(eviction), eviction }
     }
 
-    pub(crate) fn for_each_shard(eviction: Eviction) -> Vec<Self> {
-        let new = |_| Self { queues: Queues::over(1), policy: Policy::new(eviction), eviction };
+    /// Empty ledgers, whose policies go on from where this one's is.
+    pub(crate) fn for_each_shard(&self) -> Vec<Self> {
+        let new = |_| Self { queues: Queues::over(1), policy: self.policy.for_a_shard(), ..*self };
         (0..SHARDS).map(new).collect()
     }
 
@@ -87,7 +88,7 @@ impl Ledger {
     }
 
     /// Puts the entries of some ledgers in the queues of others, taking turns so that the order stays
-    /// much the same. What the policies have learnt is lost.
+    /// much the same.
     pub(crate) fn hand_over(from: &mut [Self], to: &mut [Self], slots: &mut dyn Slots) {
         for queue in [Queue::Small, Queue::Main] {
             while from.iter().any(|ledger| ledger.queues.oldest(queue).is_some()) {

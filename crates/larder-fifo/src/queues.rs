@@ -105,6 +105,14 @@ impl Queues {
         self.push(queue, place, 0);
     }
 
+    /// Moves a slot to the front of the queue that it is in.
+    pub(crate) fn move_to_front(&mut self, queue: Queue, place: Place) {
+        self.unlink(queue, place, 0);
+        let newer = self.ends[queue as usize].oldest;
+        self.attach(queue, place, Link { older: Place::NOWHERE, newer });
+        self.len += 1;
+    }
+
     /// Follows an entry that changed its slot, keeping its position.
     pub(crate) fn relocate(&mut self, queue: Queue, from: Place, to: Place) {
         let link = *self.link(from);

@@ -269,6 +269,34 @@ fn a_table_that_was_inserted_first_outlasts_a_flood_of_writes_however_seldom_it_
 }
 
 #[test]
+fn a_table_outlasts_a_flood_of_codes_of_which_a_few_are_read() {
+    for capacity in [2_000, 9_000, 20_000] {
+        let cache = RawCache::new(Eviction::Adaptive, capacity as usize, u64::MAX);
+        let rows = 0..capacity * 7 / 10;
+        for key in 0..4 * capacity {
+            cache.insert(key, (), Tick::NEVER, 1);
+            if key >= rows.end {
+                let code = (key % 10 == 0).then(|| key - capacity / 20);
+                hits_with(&cache, at_random(rows.end, key).take(1).chain(code), |_| ());
+            }
+        }
+        assert_near(hits_with(&cache, rows, |_| ()), 1.0);
+    }
+}
+
+#[test]
+fn a_table_outlasts_a_flood_though_weights_make_the_shards_grow_and_shrink() {
+    let (cache, rows) = (RawCache::new(Eviction::Adaptive, usize::MAX, 100_000), 0..16_000);
+    for key in 0..200_000 {
+        cache.insert(key, (), Tick::NEVER, 1 + key % 9);
+        if key >= rows.end {
+            hits_with(&cache, at_random(rows.end, key).take(1), |_| ());
+        }
+    }
+    assert_near(hits_with(&cache, rows, |_| ()), 1.0);
+}
+
+#[test]
 fn a_table_whose_rows_were_read_back_at_once_outlasts_a_flood_too() {
     for reads in [2, 20] {
         let cache = adaptive();

@@ -14,6 +14,7 @@ use crate::queues::{Queue, Queues};
 use crate::slots::Slots;
 use crate::usage::{MOST_USES, Usage};
 
+#[expect(clippy::large_enum_variant, reason = "the largest is the default, and a ledger has one")]
 pub(crate) enum Policy {
     /// FIFO and LRU: one queue, whose oldest entry goes.
     InOrder,
@@ -27,6 +28,15 @@ impl Policy {
             Eviction::Fifo | Eviction::Lru => Self::InOrder,
             Eviction::S3Fifo => Self::S3Fifo(S3Fifo::default()),
             Eviction::Adaptive => Self::Adaptive(Adaptive::new()),
+        }
+    }
+
+    /// What one shard starts with when the cache is divided.
+    pub(crate) fn for_a_shard(&self) -> Self {
+        match self {
+            Self::InOrder => Self::InOrder,
+            Self::S3Fifo(_) => Self::new(Eviction::S3Fifo),
+            Self::Adaptive(policy) => Self::Adaptive(policy.for_a_shard()),
         }
     }
 

@@ -33,7 +33,7 @@ impl<K, V> RawCache<K, V> {
         }
         let mut visitor = Visitor::of(&self.shards);
         if let Some(mut whole) = closed.ledger.take() {
-            let mut parts = Ledger::for_each_shard(self.eviction);
+            let mut parts = whole.for_each_shard();
             Ledger::hand_over(slice::from_mut(&mut whole), &mut parts, &mut visitor);
             for (shard, ledger) in parts.into_iter().enumerate() {
                 visitor.visit(shard).own =

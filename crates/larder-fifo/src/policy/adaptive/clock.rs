@@ -5,6 +5,7 @@
 pub(super) const STAMPS: u16 = 256;
 const WRAP: f64 = 65_536.0;
 
+#[derive(Clone)]
 pub(super) struct Clock {
     stamps: f64,
     step: f64,

@@ -6,6 +6,7 @@
 
 use super::MOST_REPRIEVES;
 use super::split::{FIRST, Split};
+use crate::place::SHARDS;
 use crate::policy::Arrival;
 use crate::queues::{Queue, Queues};
 use crate::slots::{Seen, Slots};
@@ -14,9 +15,11 @@ use crate::usage::Usage;
 /// Old values are in use if they are read this often, compared with young ones.
 const IN_USE: f64 = 1.0 / 8.0;
 /// They are a table if they are read this often.
-const TABLE: f64 = 2.0;
+const TABLE: f64 = 1.1;
 /// Reads of this share of the old values decide nothing.
 const STRAY: f64 = 1.0 / 32.0;
+/// The oldest quarter of the values is looked at, but at least this many.
+const FEWEST: usize = 64;
 /// How many values after the last that was read may be of its kind, and unread by chance.
 const UNLUCKY: usize = 8;
 
@@ -31,9 +34,9 @@ enum Kind {
 pub(super) struct Fill {
     had_room: bool,
     /// The entries that have passed to the main queue for free.
-    passed: u64,
+    passed: f64,
     /// The written ones among them that had been read by then.
-    read_young: u64,
+    read_young: f64,
     /// How many new keys have found no room, for as long as that is counted.
     overfull: usize,
     /// What is being handed over to the main queue.
@@ -41,6 +44,11 @@ pub(super) struct Fill {
 }
 
 impl Fill {
+    pub(super) fn for_a_shard(&self) -> Self {
+        let [passed, read_young] = [self.passed, self.read_young].map(|all| all / SHARDS as f64);
+        Self { passed, read_young, overfull: self.overfull / SHARDS, ..*self }
+    }
+
     /// Whether the last new key found room. If so, only a lowered bound can be evicting.
     #[inline]
     pub(super) fn had_room(&self) -> bool {
@@ -96,12 +104,13 @@ impl Fill {
 
     fn kind(&self, queues: &Queues, slots: &mut dyn Slots) -> Option<Kind> {
         let (mut all, mut read) = (0.0, 0.0);
-        for place in queues.oldest_first(Queue::Main).take(MOST_REPRIEVES) {
+        let oldest = queues.len().div_ceil(4).clamp(FEWEST, MOST_REPRIEVES);
+        for place in queues.oldest_first(Queue::Main).take(oldest) {
             all += 1.0;
             let usage = slots.look(place).usage;
             read += f64::from(usage.is_written() && usage.uses() > 0);
         }
-        let (young, old) = (self.read_young as f64 / self.passed as f64, read / all);
+        let (young, old) = (self.read_young / self.passed, read / all);
         let kind = if old > TABLE * young { Kind::Table } else { Kind::TableOrSessions };
         (old > IN_USE * young + STRAY).then_some(kind)
     }
@@ -130,6 +139,10 @@ impl Fill {
             self.pass(usage);
             queues.unlink(Queue::Small, place, weight);
             queues.push(Queue::Main, place, weight);
+            // What came after the table goes before it, since many rows have yet to be read.
+            if self.handing_over == Some(Kind::Table) && usage.uses() == 0 {
+                queues.move_to_front(Queue::Main, place);
+            }
             count += 1;
         }
         count
@@ -138,10 +151,10 @@ impl Fill {
     #[inline]
     fn pass(&mut self, usage: &Usage) {
         usage.set_queue(Queue::Main);
-        self.passed += 1;
+        self.passed += 1.0;
         // Its count starts again, to show whether it is also read when it is old.
         if self.had_room && usage.is_written() && usage.uses() > 0 {
-            self.read_young += 1;
+            self.read_young += 1.0;
             usage.set_uses(0);
         }
     }

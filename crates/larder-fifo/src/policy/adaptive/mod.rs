@@ -52,6 +52,8 @@ const LOSS: f64 = 5.0;
 /// For how many turnovers an entry may be idle without that saying anything against it. Any longer,
 /// and sessions that have ended crowd out those that have not.
 const TOO_SOON: f64 = 0.125;
+/// The main queue is out of use if nothing that came to its front was seen for this many turnovers.
+const DISUSED: f64 = 2.0;
 /// How many entries one search for a victim passes over at most, so that no call pauses for longer
 /// as the cache grows.
 pub(super) const MOST_REPRIEVES: usize = 4_096;
@@ -64,6 +66,8 @@ pub(crate) struct Adaptive {
     split: Split,
     /// How far recent promotions did better than [`WORTHWHILE`], or would have.
     payoff: f64,
+    /// The latest stamp of an entry that has come to the front of the main queue.
+    main_last_seen: u16,
 }
 
 impl Adaptive {
@@ -75,6 +79,19 @@ impl Adaptive {
             history: History::new(),
             split: Split::new(),
             payoff: 0.0,
+            main_last_seen: 0,
+        }
+    }
+
+    /// The same policy for one shard of the cache, but for what it knows of single keys.
+    pub(super) fn for_a_shard(&self) -> Self {
+        Self {
+            clock: self.clock.clone(),
+            demand: Demand::default(),
+            fill: self.fill.for_a_shard(),
+            history: History::new(),
+            split: self.split.clone(),
+            ..*self
         }
     }
 
@@ -208,6 +225,10 @@ impl Adaptive {
         if self.fill.had_room() || usage.is_popular() && !self.split.favours_frequency() {
             return true;
         }
+        // It takes the place of a value that is done with, which would otherwise stay for ever.
+        if usage.is_written() && self.clock.since(self.main_last_seen) > DISUSED {
+            return true;
+        }
         // With no news yet, one entry gets the benefit of the doubt.
         let promotes = self.payoff >= 0.0;
         if self.payoff <= 0.0 {
@@ -218,6 +239,9 @@ impl Adaptive {
     }
 
     fn goes_round_again(&mut self, usage: &Usage, uses: u8) -> bool {
+        if self.clock.since(usage.last_seen()) < self.clock.since(self.main_last_seen) {
+            self.main_last_seen = usage.last_seen();
+        }
         if usage.is_on_trial() {
             usage.set_on_trial(false);
             // Those ahead of it were passed over so fast that it had no time to be read.

@@ -25,6 +25,7 @@ const FOR_WRITES: f64 = 0.5;
 /// Each of the first ones claims this many times its own room, since loaded keys queue among them.
 const CLAIM: f64 = 8.0;
 
+#[derive(Clone)]
 pub(super) struct Split {
     small: f64,
     /// The main queue's share of recent evictions.
