@@ -32,7 +32,12 @@ pub(crate) struct Lender<T> {
     seats: OnceLock<Box<[CachePadded<Seat<T>>]>>,
 }
 
-type Seat<T> = [TryLock<Option<Arc<Lent<T>>>>; SHARDS];
+#[repr(C)] // No loan lies across two cache lines.
+struct Seat<T> {
+    loans: [TryLock<Option<Arc<Lent<T>>>>; SHARDS],
+    /// A bit for each shard that it has. Only a hint, which spares readers of the others a lock.
+    borrowed: AtomicU32,
+}
 
 #[repr(C)] // What every visit reads comes first, on the lock's cache line.
 struct Home<T> {
@@ -99,7 +104,8 @@ impl<T: Default> Lender<T> {
     #[inline(always)]
     pub(crate) fn read<R>(&self, shard: usize, read: impl FnOnce(&T) -> R) -> R {
         if let Some(seat) = self.own_seat()
-            && let Some(loan) = seat[shard].try_lock()
+            && seat.borrowed.load(Relaxed) >> shard & 1 != 0
+            && let Some(loan) = seat.loans[shard].try_lock()
             && let Some(lent) = &*loan
             && !lent.recalled.load(Relaxed)
         {
@@ -140,10 +146,11 @@ impl<T: Default> Lender<T> {
         }
         // The home's read lock is held, so no writer can miss this loan.
         if home.is_lent
-            && let Some(mut loan) = seat[shard].try_lock()
+            && let Some(mut loan) = seat.loans[shard].try_lock()
         {
             home.borrowers.fetch_or(1 << (seat::current() % 64), Relaxed);
             *loan = Some(Arc::clone(&home.lent));
+            seat.borrowed.fetch_or(1 << shard, Relaxed);
         }
         home
     }
@@ -164,7 +171,8 @@ impl<T: Default> Lender<T> {
         mut home: RwLockWriteGuard<'a, Home<T>>,
     ) -> Locked<'a, T> {
         let seats = self.seats.get_or_init(|| {
-            let seat = |_| CachePadded::new(std::array::from_fn(|_| TryLock::new(None)));
+            let loans = || std::array::from_fn(|_| TryLock::new(None));
+            let seat = |_| CachePadded::new(Seat { loans: loans(), borrowed: AtomicU32::new(0) });
             (0..seat::count()).map(seat).collect()
         });
         if home.is_lent {
@@ -181,7 +189,8 @@ fn recall<T>(home: &mut Home<T>, seats: &[CachePadded<Seat<T>>], shard: usize) {
     home.lent.recalled.store(true, Relaxed);
     while borrowers != 0 {
         for seat in seats.iter().skip(borrowers.trailing_zeros() as usize).step_by(64) {
-            empty(&seat[shard]);
+            seat.borrowed.fetch_and(!(1 << shard), Relaxed);
+            empty(&seat.loans[shard]);
         }
         borrowers &= borrowers - 1;
     }

@@ -144,9 +144,7 @@ impl<K: Borrow<Q>, T, S, Q: Eq + ?Sized> Gate<'_, K, T, S, Q> {
     #[must_use = "a flight stays current until it is removed, and its waiters wait until it is published"]
     pub fn begin(&mut self, key: K, state: S) -> Flight<K, T, S> {
         debug_assert!(key.borrow() == self.key, "this is another key's gate");
-        if !self.shard.current.is_empty() {
-            self.forget();
-        }
+        self.forget();
         let flight = Flight::new(key, self.hash, state);
         self.shard.current.insert_unique(self.hash, flight.clone(), Flight::key_hash);
         flight
@@ -156,6 +154,10 @@ impl<K: Borrow<Q>, T, S, Q: Eq + ?Sized> Gate<'_, K, T, S, Q> {
     /// waiters, and stays in the table until it is removed.
     #[inline]
     pub fn forget(&mut self) -> bool {
+        !self.shard.current.is_empty() && self.forget_current()
+    }
+
+    fn forget_current(&mut self) -> bool {
         let key = self.key;
         let Ok(found) = self.shard.current.find_entry(self.hash, |f| f.key().borrow() == key)
         else {
