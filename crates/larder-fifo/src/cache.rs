@@ -104,7 +104,7 @@ impl<K: Hash + Eq, V> FifoCache<K, V> {
 
     /// Changes the capacity, and evicts what no longer fits.
     pub fn set_capacity(&self, capacity: usize) {
-        self.raw.set_capacity(capacity);
+        self.raw.set_capacity_with(capacity, drop);
     }
 
     /// The number of entries, counting expired ones that are not yet freed.

@@ -1,5 +1,5 @@
-use std::fmt;
 use std::num::NonZero;
+use std::{fmt, mem};
 
 use larder_clock::{AtomicTick, Tick};
 
@@ -22,6 +22,14 @@ impl<K, V> Entry<K, V> {
     pub(crate) fn new(key: K, value: V, deadline: Tick, hash: u32, uses: u8) -> Self {
         let hash = NonZero::new(hash).expect("`KeyHash` has no zero");
         Self { key, value, deadline: AtomicTick::new(deadline), hash, usage: Usage::new(uses) }
+    }
+
+    /// Swaps all that is not the policy's, with another entry of the same key.
+    #[inline]
+    pub(crate) fn swap_contents(&mut self, other: &mut Self) {
+        mem::swap(&mut self.key, &mut other.key);
+        mem::swap(&mut self.value, &mut other.value);
+        mem::swap(&mut self.deadline, &mut other.deadline);
     }
 
     /// The key.

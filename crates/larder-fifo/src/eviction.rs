@@ -14,7 +14,8 @@ pub enum Eviction {
     /// that are inserted before they are read, and shifts between them.
     ///
     /// A hit on a popular entry writes nothing, and writing a held key again takes no
-    /// lock that all keys share, unless its weight changes. Which entry goes is not specified.
+    /// lock that all keys share, unless its weight changes. From 8,192 entries on, nor does a new
+    /// key or a removal. Which entry goes is not specified.
     ///
     /// ```
     /// use std::time::Duration;

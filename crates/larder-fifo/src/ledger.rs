@@ -70,8 +70,14 @@ impl Ledger {
         }
     }
 
+    /// Brings what the policy knows of these keys into the processor's cache.
+    pub(crate) fn warm(&self, keys: [KeyHash; 2]) {
+        self.policy.warm(keys);
+    }
+
+    /// The entry that [`evict`](Self::evict) looks at first.
     #[inline]
-    fn candidate(&self, joining_small: u64) -> Option<Place> {
+    pub(crate) fn candidate(&self, joining_small: u64) -> Option<Place> {
         let (small, main) = (self.queues.oldest(Queue::Small), self.queues.oldest(Queue::Main));
         match self.policy.queue_to_shorten(&self.queues, joining_small) {
             Queue::Small => small.or(main),

@@ -1,10 +1,12 @@
 #![doc = include_str!("../README.md")]
 
 mod agenda;
+mod allocator;
 mod cache;
 mod calendar;
 mod entry;
 mod eviction;
+mod index;
 mod ledger;
 mod lender;
 mod misses;

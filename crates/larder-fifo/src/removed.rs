@@ -35,6 +35,10 @@ impl<K, V> Removed<K, V> {
         }
     }
 
+    pub(crate) fn append(&mut self, more: Self) {
+        more.for_each(|(entry, cause)| self.push(entry, cause));
+    }
+
     #[cold]
     fn push_another(&mut self, entry: Entry<K, V>, cause: Cause) {
         let rest = self.rest.get_or_insert_with(|| Box::new(Rest(VecDeque::new())));

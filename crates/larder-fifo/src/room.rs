@@ -80,10 +80,12 @@ impl Room {
     #[inline]
     pub(crate) fn trade(&self, freed: Size, wanted: Size) -> bool {
         let more = wanted - freed;
-        freed == wanted
-            || (self.len.has_room(more.len)
-                && self.weight.has_room(more.weight)
-                && self.settle(more, freed - wanted))
+        freed == wanted || (self.has_room_for(more) && self.settle(more, freed - wanted))
+    }
+
+    #[inline]
+    pub(crate) fn has_room_for(&self, more: Size) -> bool {
+        self.len.has_room(more.len) && self.weight.has_room(more.weight)
     }
 
     fn settle(&self, more: Size, less: Size) -> bool {

@@ -1,15 +1,15 @@
 //! The part of the cache that readers see: entries in numbered slots, and an index by hash.
 
 use std::borrow::Borrow;
-use std::hint::black_box;
 use std::mem;
 
-use hashbrown::HashTable;
-
+use crate::allocator::Reminder;
 use crate::calendar::Calendar;
 use crate::entry::Entry;
+use crate::index::{Guess, Index};
 use crate::place::{Place, keep_slots, push_slot};
 use crate::slots::Seen;
+use crate::usage::Usage;
 use crate::weights::Weights;
 
 enum Slot<K, V> {
@@ -28,25 +28,16 @@ impl<K, V> Slot<K, V> {
     }
 }
 
-/// The index holds slot numbers, not entries, because a table is between 44% and 88% full and an
-/// empty bucket should be cheap.
 #[repr(C)] // What a hit reads comes first.
 pub(crate) struct Shard<K, V> {
-    index: HashTable<u32>,
+    pub(crate) index: Index,
     slots: Vec<Slot<K, V>>,
+    /// How many of the slots are held.
+    len: u32,
     vacant: Option<u32>,
     weights: Weights,
     pub(crate) calendar: Calendar,
-}
-
-/// The table takes its bucket from the low bits and its tag from the high ones.
-#[inline]
-fn widen(hash: u32) -> u64 {
-    u64::from(hash) << 32 | u64::from(hash)
-}
-
-fn rehash<K, V>(slots: &[Slot<K, V>]) -> impl Fn(&u32) -> u64 {
-    |&slot| slots[slot as usize].entry().map_or(0, |entry| widen(entry.hash.get()))
+    reminder: Reminder,
 }
 
 impl<K, V> Shard<K, V> {
@@ -55,16 +46,20 @@ impl<K, V> Shard<K, V> {
     where
         K: Borrow<Q>,
     {
-        // The table reads its tags and only then a bucket. Touching the likely bucket now makes the
-        // two cache misses overlap, which saves a quarter of a hit in a large cache.
-        black_box(self.index.get_bucket(hash as usize & (self.index.num_buckets() - 1)).copied());
-        let mut found = None;
-        self.index
-            .find(widen(hash), |&slot| {
-                found = self.get(slot as usize).filter(|entry| entry.key.borrow() == key);
-                found.is_some()
-            })
-            .and_then(|&slot| Some((slot as usize, found?)))
+        let Guess::Try(slot) = self.index.guess(hash) else { return None };
+        match self.get(slot) {
+            Some(entry) if entry.key.borrow() == key => Some((slot, entry)),
+            _ => self.search(hash, key),
+        }
+    }
+
+    #[cold]
+    fn search<Q: Eq + ?Sized>(&self, hash: u32, key: &Q) -> Option<(usize, &Entry<K, V>)>
+    where
+        K: Borrow<Q>,
+    {
+        let slot = self.index.candidates(hash, &mut |slot| self.held(slot).key.borrow() == key)?;
+        Some((slot, self.held(slot)))
     }
 
     /// The slot of the entry that has the same key.
@@ -76,10 +71,14 @@ impl<K, V> Shard<K, V> {
         Some(self.find(entry.hash.get(), &entry.key)?.0)
     }
 
-    /// The entries whose keys have this hash.
-    pub(crate) fn with_hash(&self, hash: u32) -> impl Iterator<Item = &Entry<K, V>> {
-        let entries = self.index.iter_hash(widen(hash)).map(|&slot| self.held(slot as usize));
-        entries.filter(move |entry| entry.hash.get() == hash)
+    /// Shows `visit` the entries whose keys have this hash.
+    pub(crate) fn with_hash(&self, hash: u32, mut visit: impl FnMut(&Entry<K, V>)) {
+        self.index.candidates(hash, &mut |slot| {
+            if self.held(slot).hash.get() == hash {
+                visit(self.held(slot));
+            }
+            false
+        });
     }
 
     #[inline]
@@ -118,16 +117,19 @@ impl<K, V> Shard<K, V> {
     }
 
     pub(crate) fn into_entries(self) -> impl Iterator<Item = Entry<K, V>> {
-        self.slots.into_iter().filter_map(|slot| match slot {
-            Slot::Held(entry) => Some(entry),
-            Slot::Vacant(_) => None,
+        let Self { slots, mut len, mut reminder, .. } = self;
+        slots.into_iter().filter_map(move |slot| {
+            let Slot::Held(entry) = slot else { return None };
+            len -= 1;
+            reminder.remind(len);
+            Some(entry)
         })
     }
 
     /// Adds an entry whose key is not here, and returns its slot.
     #[inline(always)]
     pub(crate) fn add(&mut self, entry: Entry<K, V>, weight: u64) -> usize {
-        let (hash, deadline) = (widen(entry.hash.get()), entry.deadline());
+        let (hash, deadline) = (entry.hash.get(), entry.deadline());
         let slot = match self.vacant {
             Some(slot) => {
                 let was = mem::replace(&mut self.slots[slot as usize], Slot::Held(entry));
@@ -137,11 +139,16 @@ impl<K, V> Shard<K, V> {
             }
             None => {
                 assert!(self.slots.len() < Place::SLOTS, "too many keys have the same hash");
+                if !self.index.has_room_for(self.slots.len()) {
+                    self.rebuild_index(self.slots.len() + 1);
+                }
                 push_slot(&mut self.slots, Slot::Held(entry));
                 self.slots.len() as u32 - 1
             }
         };
-        self.index.insert_unique(hash, slot, rehash(&self.slots));
+        self.len += 1;
+        self.reminder.note_growth(self.len);
+        self.index.add(hash, slot as usize);
         self.weights.set(slot as usize, weight);
         self.calendar.note(slot as usize, deadline);
         slot as usize
@@ -149,17 +156,12 @@ impl<K, V> Shard<K, V> {
 
     /// Swaps in a new entry for the same key, which inherits what the key has earned.
     #[inline(always)]
-    pub(crate) fn replace(
-        &mut self,
-        slot: usize,
-        mut entry: Entry<K, V>,
-        weight: u64,
-    ) -> Entry<K, V> {
+    pub(crate) fn replace(&mut self, slot: usize, entry: &mut Entry<K, V>, weight: u64) -> &Usage {
         self.weights.set(slot, weight);
         self.calendar.note(slot, entry.deadline());
-        let old = self.held_mut(slot);
-        mem::swap(&mut entry.usage, &mut old.usage);
-        mem::replace(old, entry)
+        let held = self.held_mut(slot);
+        held.swap_contents(entry);
+        &held.usage
     }
 
     #[inline(always)]
@@ -167,32 +169,38 @@ impl<K, V> Shard<K, V> {
         let was = mem::replace(&mut self.slots[slot], Slot::Vacant(self.vacant));
         let Slot::Held(entry) = was else { unreachable!("only held slots are taken") };
         self.vacant = Some(slot as u32);
-        if let Ok(found) = self.index.find_entry(widen(entry.hash.get()), |&s| s as usize == slot) {
-            found.remove();
-        }
+        self.len -= 1;
+        self.index.remove(entry.hash.get(), slot);
         entry
+    }
+
+    #[inline]
+    pub(crate) fn is_untidy(&self) -> bool {
+        self.is_sparse() || self.reminder.is_due(self.len)
+    }
+
+    /// Gives back memory. If it [compacts](Self::compact) itself, it returns the new number of slots.
+    pub(crate) fn tidy(&mut self, moved: impl FnMut(usize, usize, &Entry<K, V>)) -> Option<usize> {
+        self.reminder.remind(self.len);
+        self.is_sparse().then(|| self.compact(moved))
     }
 
     /// Whether so many slots are vacant that compacting is paid for by the removals behind them.
     #[inline]
-    pub(crate) fn is_sparse(&self) -> bool {
-        self.slots.len() > 16 && self.index.len() < self.slots.len() / 4
+    fn is_sparse(&self) -> bool {
+        self.slots.len() > 16 && (self.len as usize) < self.slots.len() / 4
     }
 
     /// Moves entries into the lowest slots, tells `moved` of each, and frees the rest. Returns the
     /// new number of slots.
-    pub(crate) fn compact(&mut self, mut moved: impl FnMut(usize, usize, &Entry<K, V>)) -> usize {
-        let len = self.index.len();
+    fn compact(&mut self, mut moved: impl FnMut(usize, usize, &Entry<K, V>)) -> usize {
+        let len = self.len as usize;
         let (low, high) = self.slots.split_at_mut(len);
         let holes = low.iter_mut().enumerate().filter(|(_, slot)| slot.entry().is_none());
         let strays = (len..).zip(high).filter(|(_, slot)| slot.entry().is_some());
         for ((to, hole), (from, stray)) in holes.zip(strays) {
             mem::swap(hole, stray);
-            if let Some(entry) = hole.entry()
-                && let Some(slot) =
-                    self.index.find_mut(widen(entry.hash.get()), |&s| s as usize == from)
-            {
-                *slot = to as u32;
+            if let Some(entry) = hole.entry() {
                 self.weights.set(to, self.weights.get(from));
                 self.calendar.note(to, entry.deadline());
                 moved(from, to, entry);
@@ -202,14 +210,32 @@ impl<K, V> Shard<K, V> {
         self.weights.keep_slots(len);
         self.calendar.keep_slots(len);
         self.vacant = None;
-        self.index.shrink_to_fit(rehash(&self.slots));
+        self.rebuild_index(len);
         len
+    }
+
+    /// It reads the slots in order, and runs none of the keys' code.
+    #[cold]
+    fn rebuild_index(&mut self, slots: usize) {
+        self.index = Index::for_slots(slots);
+        for (slot, held) in self.slots.iter().enumerate() {
+            if let Some(entry) = held.entry() {
+                self.index.add(entry.hash.get(), slot);
+            }
+        }
     }
 }
 
 impl<K, V> Default for Shard<K, V> {
     fn default() -> Self {
-        let (weights, calendar) = (Weights::default(), Calendar::default());
-        Self { index: HashTable::new(), slots: Vec::new(), vacant: None, weights, calendar }
+        Self {
+            index: Index::default(),
+            slots: Vec::new(),
+            len: 0,
+            vacant: None,
+            weights: Weights::default(),
+            calendar: Calendar::default(),
+            reminder: Reminder::default(),
+        }
     }
 }

@@ -1,5 +1,6 @@
 //! All shards, each behind its lock.
 
+use std::hint::black_box;
 use std::ops::{Deref, DerefMut};
 
 use larder_clock::Tick;
@@ -8,7 +9,7 @@ use crate::agenda::Agenda;
 use crate::ledger::Ledger;
 use crate::lender::{self, Lender};
 use crate::misses::Misses;
-use crate::place::Place;
+use crate::place::{KeyHash, Place};
 use crate::shard::Shard;
 use crate::slots::{Seen, Slots};
 
@@ -24,6 +25,24 @@ pub(crate) struct Part<K, V> {
 pub(crate) struct Own {
     pub(crate) ledger: Ledger,
     pub(crate) misses: Misses,
+}
+
+impl<K, V> Part<K, V> {
+    /// Reads ahead what a new key and its likely victim need, and the victim after that, so that
+    /// those cache misses overlap. One after another, they are most of an insert's time.
+    #[inline(never)]
+    pub(crate) fn warm(&self, new: KeyHash, weight: u64) {
+        let Self { shard, own: Some(own) } = self else { return };
+        shard.index.warm(new.bits);
+        let Some(place) = own.ledger.candidate(weight) else { return };
+        let victim = shard.held(place.slot());
+        shard.index.warm(victim.hash.get());
+        own.ledger.warm([new, KeyHash { bits: victim.hash.get(), ..new }]);
+        let next = own.ledger.queues.next(victim.usage.queue(), Some(place));
+        if let Some(next) = next.and_then(|next| shard.get(next.slot())) {
+            black_box((next.hash, next.deadline()));
+        }
+    }
 }
 
 impl<K, V> Default for Part<K, V> {

@@ -98,6 +98,13 @@ impl Policy {
         }
     }
 
+    #[inline]
+    pub(crate) fn warm(&self, keys: [KeyHash; 2]) {
+        if let Self::Adaptive(policy) = self {
+            keys.into_iter().for_each(|hash| policy.warm(hash));
+        }
+    }
+
     /// Notes an eviction, which left `len` entries.
     #[inline]
     pub(crate) fn evicted(&mut self, hash: KeyHash, usage: &Usage, len: usize) {

@@ -18,21 +18,35 @@ impl<K: Hash + Eq, V> RawCache<K, V> {
     /// Changes the bound on the number of entries, and evicts what no longer fits. Other calls go on
     /// meanwhile.
     pub fn set_capacity(&self, capacity: usize) -> Removed<K, V> {
-        self.rebound(&|| self.whole.room.len.set_most(capacity as u64))
+        let mut removed = Removed::default();
+        self.set_capacity_with(capacity, |step| removed.append(step));
+        removed
     }
 
     /// As [`set_capacity`](Self::set_capacity), for the bound on the total weight.
     pub fn set_max_weight(&self, max_weight: u64) -> Removed<K, V> {
-        self.rebound(&|| self.whole.room.weight.set_most(max_weight))
+        let mut removed = Removed::default();
+        self.set_max_weight_with(max_weight, |step| removed.append(step));
+        removed
     }
 
-    fn rebound(&self, set: &dyn Fn()) -> Removed<K, V> {
+    /// As [`set_capacity`](Self::set_capacity), but it hands over what it removes a few hundred entries
+    /// at a time, and so needs no memory for them all. `take` runs under no lock.
+    pub fn set_capacity_with(&self, capacity: usize, mut take: impl FnMut(Removed<K, V>)) {
+        self.rebound(&|| self.whole.room.len.set_most(capacity as u64), &mut take);
+    }
+
+    /// As [`set_capacity_with`](Self::set_capacity_with), for the bound on the total weight.
+    pub fn set_max_weight_with(&self, max_weight: u64, mut take: impl FnMut(Removed<K, V>)) {
+        self.rebound(&|| self.whole.room.weight.set_most(max_weight), &mut take);
+    }
+
+    fn rebound(&self, set: &dyn Fn(), take: &mut dyn FnMut(Removed<K, V>)) {
         let closed = self.close();
         set();
         drop(closed);
-        let (mut removed, mut in_vain, mut shard) = (Removed::default(), 0, 0);
+        let (mut in_vain, mut shard) = (0, 0);
         while self.whole.room.is_exceeded() {
-            // What a step removes joins the rest outside the lock, since that can move them all.
             let mut step = Removed::default();
             match self.shards.agenda.due_now().filter(|_| in_vain < MOST_BLOCKS_IN_VAIN) {
                 Some((now, due)) => {
@@ -40,10 +54,9 @@ impl<K: Hash + Eq, V> RawCache<K, V> {
                 }
                 None => self.evict_a_few(shard, &mut step),
             }
-            step.for_each(|(entry, cause)| removed.push(entry, cause));
+            take(step);
             shard = (shard + 1) % SHARDS;
         }
-        removed
     }
 
     fn evict_a_few(&self, shard: usize, removed: &mut Removed<K, V>) {

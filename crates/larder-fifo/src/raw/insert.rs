@@ -13,12 +13,16 @@ use crate::queues::Queue;
 use crate::removed::{Cause, Removed};
 use crate::room::Size;
 use crate::shard::Shard;
+use crate::shards::Locked;
 use crate::usage::MOST_USES;
 use crate::whole::Whole;
 
 /// How many blocks one call reads in vain for an expired entry, before it evicts a live one. A block
 /// can be due for an entry that has left, and in a large cache a great many at once.
 pub(super) const MOST_BLOCKS_IN_VAIN: usize = 1_024;
+
+/// A cache whose shards have fewer slots than this stays in the processor's cache by itself.
+const WARM_FROM: usize = 512;
 
 /// An entry that needs room.
 struct Joining {
@@ -33,27 +37,39 @@ impl<K: Hash + Eq, V> RawCache<K, V> {
     /// A value that could never fit is itself evicted at once, and displaces only the key's old
     /// value. Under [`Eviction::Adaptive`], a value that replaces one of the same weight takes its
     /// position too.
-    #[inline]
     pub fn insert(&self, key: K, value: V, deadline: Tick, weight: u64) -> Removed<K, V> {
         let (hash, weight) = (self.hash(&key), weight.max(1));
         // Where uses do not count, starting at the top spares hits the write.
         let uses = if self.eviction.counts_uses() { 0 } else { MOST_USES };
         let entry = Entry::new(key, value, deadline, hash.bits, uses);
         let mut removed = Removed::default();
-        self.store(hash, entry, weight, &mut removed);
+        let mut part = self.shards.lock(hash.shard);
+        if part.shard.slots() >= WARM_FROM && !self.whole.room.has_room_for(Size::of_one(weight)) {
+            part.warm(hash, weight);
+        }
+        match part.shard.find(hash.bits, &entry.key).map(|(slot, _)| slot) {
+            Some(slot)
+                if self.eviction == Eviction::Adaptive && part.shard.weight(slot) == weight =>
+            {
+                self.replace(&mut part.shard, slot, entry, weight, &mut removed);
+            }
+            slot => self.join((part, slot), hash, entry, weight, &mut removed),
+        }
         removed
     }
 
+    /// Stores an entry that needs the ledger. `slot` is its key's, for as long as `part` is locked.
+    ///
     /// Room comes from what is free, then from the expired, and then from the live.
-    fn store(&self, hash: KeyHash, entry: Entry<K, V>, weight: u64, removed: &mut Removed<K, V>) {
-        let mut part = self.shards.lock(hash.shard);
-        let mut slot = part.shard.find(hash.bits, &entry.key).map(|(slot, _)| slot);
-        if let Some(slot) = slot
-            && self.eviction == Eviction::Adaptive
-            && part.shard.weight(slot) == weight
-        {
-            return self.replace(&mut part.shard, slot, entry, weight, removed);
-        }
+    #[inline(never)]
+    fn join(
+        &self,
+        (part, mut slot): (Locked<'_, K, V>, Option<usize>),
+        hash: KeyHash,
+        entry: Entry<K, V>,
+        weight: u64,
+        removed: &mut Removed<K, V>,
+    ) {
         let mut writer = self.upgrade(part).unwrap_or_else(|| {
             let writer = self.writer_of_whole(hash.shard);
             slot = writer.part.shard.slot_of(&entry);
@@ -87,36 +103,31 @@ impl<K: Hash + Eq, V> RawCache<K, V> {
 
         let (others, mut edit) = (writer.others(), self.edit(&mut writer));
         // Until the end it is in no queue, so that it is not evicted to make its own room.
-        let (slot, queue) = match slot {
+        let queue = match slot {
             None => {
-                let (new, fullness) =
-                    ((hash, &entry.usage), if has_room { room.fullness() } else { 1.0 });
-                let queue = edit.ledger.admit(new, fullness, edit.misses, &mut edit.reach);
-                if !has_room {
-                    self.make_room(
-                        &mut edit,
-                        others,
-                        Joining { hash, queue, weight },
-                        old,
-                        removed,
-                    );
-                }
-                (edit.reach.shard.add(entry, weight), queue)
+                let fullness = if has_room { room.fullness() } else { 1.0 };
+                edit.ledger.admit((hash, &entry.usage), fullness, edit.misses, &mut edit.reach)
             }
             Some(slot) => {
                 let queue = edit.reach.shard.held(slot).usage.queue();
                 edit.ledger.queues.unlink(queue, Place::new(hash.shard, slot), old.weight);
-                self.replace(edit.reach.shard, slot, entry, weight, removed);
-                if !has_room {
-                    self.make_room(
-                        &mut edit,
-                        others,
-                        Joining { hash, queue, weight },
-                        old,
-                        removed,
-                    );
+                queue
+            }
+        };
+        let joining = (!has_room).then_some(Joining { hash, queue, weight });
+        let slot = match slot {
+            None => {
+                if let Some(joining) = joining {
+                    self.make_room(&mut edit, others, joining, old, removed);
                 }
-                (slot, queue)
+                edit.reach.shard.add(entry, weight)
+            }
+            Some(slot) => {
+                self.replace(edit.reach.shard, slot, entry, weight, removed);
+                if let Some(joining) = joining {
+                    self.make_room(&mut edit, others, joining, old, removed);
+                }
+                slot
             }
         };
         edit.ledger.queues.push(queue, Place::new(hash.shard, slot), weight);
@@ -127,19 +138,20 @@ impl<K: Hash + Eq, V> RawCache<K, V> {
 }
 
 impl<K, V> RawCache<K, V> {
-    #[inline]
+    #[inline(always)]
     fn replace(
         &self,
         shard: &mut Shard<K, V>,
         slot: usize,
-        entry: Entry<K, V>,
+        mut entry: Entry<K, V>,
         weight: u64,
         removed: &mut Removed<K, V>,
     ) {
+        let usage = shard.replace(slot, &mut entry, weight);
         if self.eviction == Eviction::Adaptive {
-            shard.held(slot).usage.count_overwrite();
+            usage.count_overwrite();
         }
-        removed.push(shard.replace(slot, entry, weight), Cause::Replaced);
+        removed.push(entry, Cause::Replaced);
     }
 
     #[cold]

@@ -47,7 +47,7 @@ impl<K: Hash + Eq, V> RawCache<K, V> {
                 picked.reserve(hashes.len());
                 self.shards.read(shard, |part| {
                     for &hash in hashes {
-                        picked.extend(part.shard.with_hash(hash).filter_map(&mut pick));
+                        part.shard.with_hash(hash, |entry| picked.extend(pick(entry)));
                     }
                 });
             }
@@ -66,8 +66,27 @@ impl<K: Hash + Eq, V> RawCache<K, V> {
                 hashes.extend(entries.map(|entry| entry.hash.get()));
             });
         }
-        hashes.sort_unstable();
+        // Not by the bits that choose a bucket: whoever removed entries in that order would leave
+        // the rest crowded at one end of the index.
+        hashes.sort_unstable_by_key(|hash| hash.reverse_bits());
         hashes.dedup();
         hashes
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use larder_clock::Tick;
+
+    use super::*;
+    use crate::eviction::Eviction;
+
+    #[test]
+    fn what_a_scan_has_yet_to_reach_is_spread_over_the_index() {
+        let cache = RawCache::new(Eviction::Fifo, usize::MAX, u64::MAX);
+        (0..20_000).for_each(|key| _ = cache.insert(key, (), Tick::NEVER, 1));
+        let hashes = cache.hashes_in(0);
+        let in_upper_half = hashes.iter().rev().take(200).filter(|&&hash| hash >= 1 << 31).count();
+        assert!((50..150).contains(&in_upper_half), "{in_upper_half}");
     }
 }

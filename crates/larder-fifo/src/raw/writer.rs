@@ -46,7 +46,7 @@ impl<K, V> RawCache<K, V> {
     }
 
     /// `None` if that would mean waiting, for which the shard has to be let go.
-    #[inline]
+    #[inline(always)]
     pub(super) fn upgrade<'a>(&'a self, part: Locked<'a, K, V>) -> Option<Writer<'a, K, V>> {
         let whole =
             if self.whole.shards_work_alone() { None } else { Some(self.whole.try_lock()?) };
@@ -170,8 +170,8 @@ impl<K, V> Edit<'_, K, V> {
         let shard = self.reach.shard_of(place);
         let size = Size::of_one(shard.weight(place.slot()));
         removed.push(shard.take(place.slot()), Cause::Evicted);
-        if is_other && shard.is_sparse() {
-            compact(shard, place.shard(), self.ledger);
+        if is_other && shard.is_untidy() {
+            tidy(shard, place.shard(), self.ledger);
         }
         Some(size)
     }
@@ -179,16 +179,18 @@ impl<K, V> Edit<'_, K, V> {
     /// Gives back the shard's memory if it is mostly empty. All its entries must be in a queue.
     #[inline]
     pub(super) fn tidy(&mut self) {
-        if self.reach.shard.is_sparse() {
-            compact(self.reach.shard, self.reach.index, self.ledger);
+        if self.reach.shard.is_untidy() {
+            tidy(self.reach.shard, self.reach.index, self.ledger);
         }
     }
 }
 
 #[cold]
-fn compact<K, V>(shard: &mut Shard<K, V>, index: usize, ledger: &mut Ledger) {
-    let len = shard.compact(|from, to, entry| {
+fn tidy<K, V>(shard: &mut Shard<K, V>, index: usize, ledger: &mut Ledger) {
+    let len = shard.tidy(|from, to, entry| {
         ledger.queues.relocate(entry.usage.queue(), Place::new(index, from), Place::new(index, to));
     });
-    ledger.keep_slots(index, len);
+    if let Some(len) = len {
+        ledger.keep_slots(index, len);
+    }
 }

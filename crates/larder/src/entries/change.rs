@@ -215,11 +215,11 @@ impl<K: Key, V: Value> Entries<K, V> {
     }
 
     pub(crate) fn set_capacity(&self, capacity: usize) {
-        self.dispose_all(&mut self.map.set_capacity(capacity));
+        self.map.set_capacity_with(capacity, |mut step| self.dispose_all(&mut step));
     }
 
     pub(crate) fn set_max_weight(&self, max_weight: u64) {
-        self.dispose_all(&mut self.map.set_max_weight(max_weight));
+        self.map.set_max_weight_with(max_weight, |mut step| self.dispose_all(&mut step));
     }
 
     /// No entry expires before this.

@@ -97,6 +97,14 @@ impl<const SPAN: u16> Ghost<SPAN> {
         Some((bucket, tags.iter().position(|tag| tag & !FLAGS == fingerprint)?))
     }
 
+    /// Brings a key's bucket, which may lie across two lines, into the processor's cache.
+    #[inline]
+    pub(super) fn warm(&self, hash: u64) {
+        if let Some(Bucket { tags, seen }) = self.buckets.get(self.locate(hash).0) {
+            std::hint::black_box(tags[0] ^ u16::from(seen[WAYS - 1]));
+        }
+    }
+
     #[inline]
     fn locate(&self, hash: u64) -> (usize, u16) {
         let bucket = ((hash >> 32) * self.buckets.len() as u64) >> 32;

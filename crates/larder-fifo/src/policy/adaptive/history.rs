@@ -107,6 +107,11 @@ impl History {
         self.recent.lose(mix(hash), at)
     }
 
+    #[inline]
+    pub(super) fn warm(&self, hash: KeyHash) {
+        self.recent.warm(mix(hash));
+    }
+
     /// By the bits between those of the fingerprint and those of the bucket.
     #[inline]
     fn is_sampled(&self, hash: u64) -> bool {

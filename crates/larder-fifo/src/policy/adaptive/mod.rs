@@ -266,6 +266,11 @@ impl Adaptive {
             && self.split.lend(1.0 / len as f64)
     }
 
+    #[inline]
+    pub(super) fn warm(&self, hash: KeyHash) {
+        self.history.warm(hash);
+    }
+
     fn add_payoff(&mut self, entries: f64) {
         self.payoff = (self.payoff + entries * self.clock.step()).clamp(-MOST_PAYOFF, MOST_PAYOFF);
     }
