@@ -45,6 +45,11 @@ impl LastGeneration {
     }
 }
 
+/// The generation that was last read for `namespace`, or zero.
+pub fn last_generation(namespace: &Namespace) -> u64 {
+    namespace.state::<LastGeneration>().get().0
+}
+
 /// A name's generation, with a log of the tags that were last invalidated in it.
 ///
 /// A loader names its tags only after it has read the origin. The log is how its put learns

@@ -10,6 +10,9 @@ use crate::op::{Answer, Broadcast, Change, Guard, Op, Payload};
 use crate::server::{ATTEMPTS, Server, contended};
 use crate::{keys, trimming};
 
+/// After losing this many races, a discard deletes the slot, lease and all.
+const SPARING_DISCARDS: usize = 2;
+
 /// As [`Store::delete`](larder_store::Store::delete).
 pub async fn delete(
     server: &impl Server,
@@ -34,7 +37,7 @@ pub async fn discard(
     version: Version,
 ) -> Result<(), StoreError> {
     let slot_key = keys::slot(namespace, key);
-    for _ in 0..ATTEMPTS {
+    for _ in 0..SPARING_DISCARDS {
         let found = run(server, namespace, Op::Get(&slot_key)).await?.item()?;
         let held = found.and_then(|seen| {
             let mut slot = Slot::decode(&seen.bytes)?;
@@ -54,7 +57,7 @@ pub async fn discard(
             return Ok(());
         }
     }
-    Err(contended())
+    delete(server, namespace, key).await
 }
 
 /// As [`Store::invalidate_tag`](larder_store::Store::invalidate_tag).

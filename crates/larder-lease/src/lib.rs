@@ -11,6 +11,7 @@ mod meter;
 mod op;
 mod outlines;
 mod reading;
+mod reservations;
 mod server;
 mod sight;
 mod store;
@@ -20,8 +21,8 @@ mod writing;
 
 pub use larder_slot::host_time;
 
-pub use crate::client::{Abandoned, Client, Notices, TagLog};
-pub use crate::generation::{LOG_KEPT, LOG_SLACK, trimmed};
+pub use crate::client::{Abandoned, Client, Notices, Size, TagLog};
+pub use crate::generation::{LOG_KEPT, LOG_SLACK, last_generation, trimmed};
 pub use crate::keys::prefix;
 pub use crate::meter::{Meter, Metered};
 pub use crate::op::{Answer, Broadcast, Change, Glimpse, Guard, HEAD, Item, Op, Payload};

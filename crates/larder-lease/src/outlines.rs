@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use larder_random::HashMap;
 use larder_slot::{Slot, SlotEntry};
-use larder_store::{Read, Record, Version};
+use larder_store::{Claim, Read, Record, Version};
 
 use crate::op::Item;
 
@@ -43,6 +43,20 @@ impl Outlines {
         outline.and_then(|slot| slot.entry.as_ref()).is_some_and(|it| it.version() == version)
     }
 
+    /// Call when the key's entry is found past its limit. A lease may keep its slot there for longer.
+    pub(crate) fn expire(&self, key: &[u8]) {
+        for slot in self.lock().iter_mut().filter_map(|it| it.get_mut(key)) {
+            slot.entry.iter_mut().for_each(|entry| entry.record.keep_for = Duration::ZERO);
+        }
+    }
+
+    /// The version of such an entry, whose value a read that waits for the lease need not fetch.
+    pub(crate) fn of_an_expired_entry(&self, read: &Read<'_>) -> Option<Version> {
+        let [lately, _] = &*(read.claim != Claim::Never).then(|| self.lock())?;
+        let slot = lately.get(read.key).filter(|slot| slot.token.is_some())?;
+        slot.entry.as_ref().filter(|it| it.record.keep_for.is_zero()).map(SlotEntry::version)
+    }
+
     /// The slot that `head` is of, with only the start of its data, if its entry still has `version`.
     ///
     /// A label does not say when a lease ends. It is taken to last `lease_ttl` from when it is first
@@ -75,9 +89,13 @@ impl Outlines {
     }
 }
 
+pub(crate) fn is_large(entry: &SlotEntry) -> bool {
+    entry.record.data.len() >= LARGE
+}
+
 /// The slot with only the start of its data, if that is large.
 pub(crate) fn outline(slot: &Slot) -> Option<Slot> {
-    let entry = slot.entry.as_ref().filter(|entry| entry.record.data.len() >= LARGE)?;
+    let entry = slot.entry.as_ref().filter(|entry| is_large(entry))?;
     let Record { data, tags, due_after, keep_for, .. } = &entry.record;
     let record = Record::new(data[..Read::HELD_DATA].to_vec(), tags.clone(), *due_after, *keep_for);
     let entry = SlotEntry { record, nonces: entry.nonces.clone(), ..*entry };

@@ -5,7 +5,7 @@
 //! round trip to check, and a claim on a slot that exists takes one more to swap it.
 //!
 //! A large entry that the reader holds is only peeked at, and is read if it has changed or is to be
-//! claimed. A server that runs no scripts needs a second trip to leave a lease anyway, so that is
+//! claimed, which takes a [reservation](crate::reservations). A server that runs no scripts needs a second trip to leave a lease anyway, so that is
 //! made as a claim, which alone fetches the tag log.
 
 use std::mem;
@@ -26,12 +26,13 @@ use crate::grant::Grant;
 use crate::keys;
 use crate::op::{Answer, Item, Op, Payload};
 use crate::outlines::Outlines;
+use crate::reservations::{self, Reservation};
 use crate::server::{ATTEMPTS, Server, contended};
 use crate::sight::{Seen, Sight};
 use crate::tags::Nonces;
 
-/// A read that sees this many generations stops competing for the lease.
-const MOST_GENERATIONS: usize = 3;
+/// A read that loses this many races for a slot stops competing, since a busy key has no end of them.
+const MOST_LOSSES: u8 = 2;
 
 /// The reads of one call. Dropping it abandons each lease that was not handed over.
 struct Reading<'a> {
@@ -52,8 +53,10 @@ struct Key<'a> {
     held: Option<Version>,
     /// At least how many tags had been invalidated when its last claim was answered.
     tag_count: u64,
-    /// Those under which it has tried for the lease.
-    generations: Vec<u64>,
+    /// How many of its claims have lost a race, and the token that the last was to replace.
+    losses: u8,
+    rival: Option<NonZeroU64>,
+    reservation: Option<Reservation>,
     result: Option<Result<Reply, StoreError>>,
 }
 
@@ -63,6 +66,8 @@ struct Swap {
     /// `None` if the key was empty.
     seen: Option<Item>,
     payload: Option<Payload>,
+    /// The token that it replaces.
+    rival: Option<NonZeroU64>,
 }
 
 /// As [`Store::get`](larder_store::Store::get).
@@ -94,15 +99,18 @@ pub async fn get_each(
 
 impl<'a> Reading<'a> {
     fn new(namespace: &'a Namespace, reads: &[Read<'a>], lease_ttl: Duration) -> Self {
+        let outlines = namespace.state::<Outlines>();
         let keys = reads.iter().map(|read| Key {
-            read: *read,
+            read: read.holding(read.held.or_else(|| outlines.of_an_expired_entry(read))),
             slot_key: keys::slot(namespace, read.key),
             token: larder_random::token(),
             interrupted: None,
             may_hold: false,
             held: None,
             tag_count: 0,
-            generations: Vec::new(),
+            losses: 0,
+            rival: None,
+            reservation: None,
             result: None,
         });
         // A lease of no length would leave nothing to write, and no way to tell who took it.
@@ -111,6 +119,15 @@ impl<'a> Reading<'a> {
 
     /// Gives every key a result.
     async fn run(&mut self, server: &impl Server) {
+        self.attempt(server).await;
+        let reserved = self.keys.iter().filter(|key| key.reservation == Some(Reservation::Made));
+        let names: Vec<_> = reserved.map(|key| key.read.key).collect();
+        if !names.is_empty() {
+            Box::pin(reservations::remove(server, self.namespace, &names)).await;
+        }
+    }
+
+    async fn attempt(&mut self, server: &impl Server) {
         let (namespace, lease_ttl) = (self.namespace, self.lease_ttl);
         let generation_key = keys::generation(namespace);
         for _ in 0..ATTEMPTS {
@@ -131,6 +148,7 @@ impl<'a> Reading<'a> {
             match look(server, namespace, &generation_key, &mut open, lease_ttl).await {
                 Ok((generation, mut sights)) => {
                     drop_invalidated(server, namespace, &mut sights).await;
+                    reserve(server, namespace, (&mut open, &sights), lease_ttl).await;
                     let mut swaps = Vec::new();
                     for (key, sight) in open.into_iter().zip(sights) {
                         match sight {
@@ -231,7 +249,8 @@ async fn look(
     Ok((generation, sights))
 }
 
-/// Removes from `sights` the entries that were invalidated by tag.
+/// Removes from `sights` the entries that were invalidated by tag, and frees their leases. A claim
+/// drops such an entry, so those are from before the invalidation, and not worth waiting for.
 async fn drop_invalidated(
     server: &impl Server,
     namespace: &Namespace,
@@ -246,10 +265,30 @@ async fn drop_invalidated(
     for result in sights {
         let Ok(Sight { slot, .. }) = result else { continue };
         match slot.entry.as_ref().map(|entry| nonces.uphold(entry)) {
-            Some(Ok(false)) => slot.entry = None,
+            Some(Ok(false)) => (slot.entry, slot.lease_ttl) = (None, Duration::ZERO),
             Some(Err(error)) => *result = Err(error),
             Some(Ok(true)) | None => {}
         }
+    }
+}
+
+/// Asks for a reservation wherever a large entry is to be claimed by whoever comes first.
+async fn reserve(
+    server: &impl Server,
+    namespace: &Namespace,
+    (open, sights): (&mut [&mut Key<'_>], &[Result<Sight, StoreError>]),
+    lease_ttl: Duration,
+) {
+    let contenders = open.iter_mut().zip(sights).filter(|(key, sight)| {
+        key.reservation.is_none()
+            && key.read.claim != Claim::Always
+            && sight.as_ref().is_ok_and(|sight| sight.is_large() && key.claims(sight, namespace))
+    });
+    let contenders: Vec<_> = contenders.map(|(key, _)| key).collect();
+    if !contenders.is_empty() {
+        let names: Vec<_> = contenders.iter().map(|key| key.read.key).collect();
+        let made = Box::pin(reservations::reserve(server, namespace, &names, lease_ttl)).await;
+        contenders.into_iter().zip(made).for_each(|(key, it)| key.reservation = Some(it));
     }
 }
 
@@ -284,7 +323,7 @@ async fn claim(
                 key.result = Some(Ok(Reply::new(swap.entry, Some(key.lease(id)))));
             }
             (Answer::Failed(error), _) => key.fail(error),
-            _ => (key.may_hold, key.read.held) = (false, key.held),
+            _ => key.lose(swap.entry, swap.rival, id),
         }
     }
 }
@@ -301,41 +340,46 @@ impl Key<'_> {
         }
     }
 
-    /// Ends the read, or gives the swap that would, or leaves it for another look.
-    fn judge(
-        &mut self,
-        Sight { seen, mut slot, now, unreadable }: Sight,
-        namespace: &Namespace,
-        generation: Current,
-        lease_ttl: Duration,
-    ) -> Option<Swap> {
-        if matches!(seen, Seen::Changed) {
-            return None;
-        }
-        let token = self.token;
-        let entry = |slot: Slot| {
-            let entry = slot.entry.map(|entry| entry.into_entry(now));
-            entry.or_else(|| unreadable.then(Entry::unreadable))
-        };
+    /// Who else has the lease.
+    fn holder(&self, Sight { slot, now, .. }: &Sight, namespace: &Namespace) -> Option<NonZeroU64> {
         let is_nobodys = |holder| {
             self.interrupted == Some(holder)
                 || Client::of(namespace).is_some_and(|client| client.abandoned.contains(holder))
         };
-        let fresh = slot.entry.as_ref().and_then(|entry| entry.fresh(now));
-        let held = !slot.lease_left(now).is_zero() && !slot.token.is_some_and(is_nobodys);
-        if slot.token == Some(token) || !self.read.claim.takes(fresh, held) {
-            self.tag_count = generation.count.unwrap_or(self.tag_count);
-            let lease = (slot.token == Some(token)).then(|| self.lease(generation.id));
-            self.result = Some(Ok(Reply::new(entry(slot), lease)));
+        slot.token
+            .filter(|&it| it != self.token && !slot.lease_left(*now).is_zero() && !is_nobodys(it))
+    }
+
+    /// Whether it has yet to take the lease, and is to.
+    fn claims(&self, sight: &Sight, namespace: &Namespace) -> bool {
+        let fresh = sight.slot.entry.as_ref().and_then(|entry| entry.fresh(sight.now));
+        let is_held =
+            self.holder(sight, namespace).is_some() || self.reservation == Some(Reservation::Taken);
+        sight.slot.token != Some(self.token) && self.read.claim.takes(fresh, is_held)
+    }
+
+    /// Ends the read, or gives the swap that would, or leaves it for another look.
+    fn judge(
+        &mut self,
+        sight: Sight,
+        namespace: &Namespace,
+        generation: Current,
+        lease_ttl: Duration,
+    ) -> Option<Swap> {
+        if matches!(sight.seen, Seen::Changed) {
             return None;
         }
-        if self.generations.last() != Some(&generation.id) {
-            self.generations.push(generation.id);
-        }
-        // Each clear frees the lease for another race, which only one of a fleet can win. So it loads
-        // as if it had won before the first of those clears.
-        if self.generations.len() >= MOST_GENERATIONS {
-            self.result = Some(Ok(Reply::new(None, Some(self.lease(self.generations[0])))));
+        let (claims, holder) = (self.claims(&sight, namespace), self.holder(&sight, namespace));
+        let (Sight { seen, mut slot, now, unreadable }, token) = (sight, self.token);
+        let entry = |slot: Slot| {
+            let entry = slot.entry.map(|entry| entry.into_entry(now));
+            entry.or_else(|| unreadable.then(Entry::unreadable))
+        };
+        if !claims {
+            self.tag_count = generation.count.unwrap_or(self.tag_count);
+            let lease = (slot.token == Some(token)).then(|| self.lease(generation.id));
+            let reply = Reply::new(entry(slot), lease).held_by(holder.map(NonZeroU64::get));
+            self.result = Some(Ok(reply));
             return None;
         }
         let seen = match seen {
@@ -343,9 +387,26 @@ impl Key<'_> {
             Seen::Nothing => None,
             Seen::Outline | Seen::Changed | Seen::Stub => return None,
         };
+        let rival = slot.token;
         slot.lease(Some(token), lease_ttl);
         let payload = Payload::slot(&slot, now);
-        Some(Swap { entry: entry(slot), seen, payload })
+        Some(Swap { entry: entry(slot), seen, payload, rival })
+    }
+
+    /// Takes in a lost race, and ends the read if there have been too many.
+    ///
+    /// One that would take the lease from anybody then counts as having had it, and lost it at once.
+    /// That needs the holder that it first saw to be gone, whose value may be from before the read.
+    fn lose(&mut self, entry: Option<Entry>, rival: Option<NonZeroU64>, generation: u64) {
+        (self.may_hold, self.read.held) = (false, self.held);
+        self.losses = self.losses.saturating_add(1);
+        let is_the_same = mem::replace(&mut self.rival, rival) == rival && rival.is_some();
+        let is_forced = self.read.claim == Claim::Always;
+        if self.losses >= MOST_LOSSES && !(is_forced && is_the_same) {
+            let reply = Reply::new(entry, is_forced.then(|| self.lease(generation)));
+            // Whoever won is new to the reader, as its own unused token is.
+            self.result = Some(Ok(reply.held_by((!is_forced).then_some(self.token.get()))));
+        }
     }
 
     fn lease(&self, generation: u64) -> Lease {

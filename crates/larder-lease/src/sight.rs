@@ -9,7 +9,7 @@ use tokio::time::Instant;
 
 use crate::client::Client;
 use crate::op::{Answer, Glimpse, Item};
-use crate::outlines::Outlines;
+use crate::outlines::{Outlines, is_large};
 use crate::server::Server;
 
 /// A slot that was written longer ago says nothing of who is running now.
@@ -48,6 +48,10 @@ impl Sight {
         let (slot, now, seen) = match answer.checked()? {
             Answer::Found(item) => {
                 let slot = Slot::decode(&item.bytes);
+                if slot.as_ref().is_some_and(|it| it.entry.is_some()) && !read.key.starts_with(b"?")
+                {
+                    Client::of(namespace).inspect(|client| client.values.learn(item.bytes.len()));
+                }
                 match (&slot, item.label) {
                     (Some(slot), Some(label)) if label != slot.label() => {
                         report_other_list(namespace, slot, item.now);
@@ -71,8 +75,15 @@ impl Sight {
         let unreadable = matches!(seen, Seen::Whole(_)) && slot.is_none();
         let empty = Slot { generation, ..Slot::default() };
         let mut slot = slot.filter(|slot| slot.generation == generation).unwrap_or(empty);
-        slot.entry.take_if(|entry| entry.life_left(now).is_zero());
+        if slot.entry.take_if(|entry| entry.life_left(now).is_zero()).is_some() {
+            outlines().expire(read.key);
+        }
         Ok(Self { seen, slot, now, unreadable })
+    }
+
+    /// Whether a claim would move a large value.
+    pub(crate) fn is_large(&self) -> bool {
+        matches!(self.seen, Seen::Outline) || self.slot.entry.as_ref().is_some_and(is_large)
     }
 }
 

@@ -73,21 +73,31 @@ pub async fn put(
         let look = Look::brief(server, namespace);
         let [written, current] =
             run_all(server, namespace, [write, look.op(&generation_key)]).await;
-        match written.checked()? {
+        let is_written = match written.checked()? {
             Answer::TooLarge => continue,
-            Answer::Done => {}
-            _ => return Ok(PutOutcome::Refused),
-        }
+            answer => matches!(answer, Answer::Done),
+        };
         if grant.is_some() {
-            let current = look.finish(server, namespace, &generation_key, current).await?;
-            if current.is_none_or(|it| it.id != generation) {
-                return Ok(PutOutcome::Refused);
+            match look.finish(server, namespace, &generation_key, current).await {
+                Ok(current) if current.is_none_or(|it| it.id != generation) => {
+                    return Ok(invalidated(namespace));
+                }
+                Err(error) if is_written => return Err(error),
+                _ => {}
             }
+        }
+        if !is_written {
+            return Ok(PutOutcome::Refused);
         }
         namespace.state::<Outlines>().keep(key, outline);
         return Ok(outcome(version));
     }
     run(server, namespace, change(None)).await.map(|_| PutOutcome::TooLarge)
+}
+
+/// Only a cache is told why, since a program that calls the store itself may look for `Refused`.
+fn invalidated(namespace: &Namespace) -> PutOutcome {
+    Client::of(namespace).map_or(PutOutcome::Refused, |_| PutOutcome::Invalidated)
 }
 
 fn size(record: &Record) -> usize {
@@ -108,12 +118,11 @@ async fn refusal_by_tag(
     let Some(current) =
         Generation::found(namespace, answer)?.filter(|it| it.id == grant.generation)
     else {
-        return Ok(Some(PutOutcome::Refused));
+        return Ok(Some(invalidated(namespace)));
     };
     Ok(match current.spares_as_followed(namespace, &record.tags, grant.tag_count) {
         Some(true) => None,
-        Some(false) if Client::of(namespace).is_some() => Some(PutOutcome::TagInvalidated),
-        Some(false) => Some(PutOutcome::Refused),
+        Some(false) => Some(invalidated(namespace)),
         None => Some(PutOutcome::TagsUnknown),
     })
 }

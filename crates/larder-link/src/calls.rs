@@ -12,7 +12,8 @@ use larder_health::{Access, Caller, Health};
 use larder_lease::Client;
 use larder_store::{Namespace, Part, Store, StoreError, StoreErrorKind};
 
-use crate::sizes::Size;
+use crate::uploads::Uploads;
+use crate::window::Window;
 
 /// The number of the server of a store that has just one.
 const ONLY_SERVER: u64 = 0;
@@ -25,8 +26,6 @@ pub(crate) struct Calls {
     pub(crate) timeout: Duration,
     /// Whether the store times its requests to each server, and pipelines them.
     pub(crate) has_nodes: bool,
-    /// Of the values that were last put.
-    pub(crate) put_size: Size,
     caller: Caller,
 }
 
@@ -57,16 +56,7 @@ impl Calls {
         if has_nodes {
             caller.clone().attach(&namespace);
         }
-        Self {
-            store,
-            namespace,
-            health,
-            client: Arc::default(),
-            timeout,
-            has_nodes,
-            put_size: Size::default(),
-            caller,
-        }
+        Self { store, namespace, health, client: Arc::default(), timeout, has_nodes, caller }
     }
 
     /// How many writes to have on their way at once, so that a burst does not time itself out.
@@ -74,9 +64,9 @@ impl Calls {
         if self.has_nodes { 256 } else { 64 }
     }
 
-    /// How many of those turns a put takes, so that the bytes on their way are bounded too.
-    pub(crate) fn turns_of_a_put(&self) -> u32 {
-        self.put_size.turns_of_a_put(self.most_writes())
+    /// The bounds for one kind of write.
+    pub(crate) fn uploads(&self) -> Uploads {
+        Uploads::new(self.most_writes(), Window::new(self.timeout))
     }
 
     pub(crate) fn server_of(&self, part: Part<'_>) -> u64 {

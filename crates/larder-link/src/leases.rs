@@ -1,23 +1,27 @@
 //! The leases that this cache holds.
 
 use std::fmt;
+use std::future::pending;
 use std::mem;
 use std::pin::pin;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
+use futures_util::future::select;
 use larder_health::Access;
 use larder_store::{Claim, Lease, Put, PutOutcome, Read, Record, StoreError};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 
 use crate::calls::Calls;
 use crate::count::Counted;
+use crate::note::is_note;
 use crate::pending::Invalidation;
 use crate::recovery::Recovery;
 use crate::runtime::{self, sleep, timeout};
 use crate::tasks::{Job, Running, runtime_backlog};
+use crate::uploads::Uploads;
 
 /// With up to this many leases held and tasks waiting to run, a lease lasts just `lease_ttl`.
 const FEW: usize = 1_024;
@@ -30,7 +34,7 @@ pub(crate) struct Leases {
     ttl: Duration,
     held: AtomicUsize,
     /// For puts, renewals and releases, which so never wait behind reads or callers' writes.
-    turns: Arc<Semaphore>,
+    pub(crate) uploads: Uploads,
     turns_given: AtomicUsize,
 }
 
@@ -56,8 +60,8 @@ pub struct HeldLease {
 
 impl Leases {
     pub(crate) fn new(recovery: Arc<Recovery>, ttl: Duration) -> Self {
-        let turns = Arc::new(Semaphore::new(recovery.calls.most_writes()));
-        Self { recovery, ttl, held: AtomicUsize::new(0), turns, turns_given: AtomicUsize::new(0) }
+        let uploads = recovery.calls.uploads();
+        Self { recovery, ttl, held: AtomicUsize::new(0), uploads, turns_given: AtomicUsize::new(0) }
     }
 
     /// The terms for a read that is sent now.
@@ -81,7 +85,7 @@ impl Leases {
 
     /// Waits for the puts that are queued, so that leases are not taken faster than they are used.
     pub(crate) async fn catch_up(&self) {
-        let mut turn = pin!(self.turns.acquire());
+        let mut turn = pin!(self.uploads.turn_of_a_put());
         // Only while the queue moves, since turns can be stuck in a runtime that has gone idle.
         loop {
             let given = self.turns_given.load(SeqCst);
@@ -129,10 +133,10 @@ impl Leases {
         self.ttl.saturating_add(queue_time)
     }
 
-    async fn turn(&self, turns: u32) -> OwnedSemaphorePermit {
-        let turn = Arc::clone(&self.turns).acquire_many_owned(turns).await;
+    async fn turn(&self, turn: impl Future<Output = OwnedSemaphorePermit>) -> OwnedSemaphorePermit {
+        let turn = turn.await;
         self.turns_given.fetch_add(1, SeqCst);
-        turn.expect("the semaphore is never closed")
+        turn
     }
 
     async fn release(&self, key: &[u8], lease: &Lease) -> Result<(), StoreError> {
@@ -155,19 +159,24 @@ impl HeldLease {
         if self.turn.is_some() {
             return;
         }
-        let (leases, turns) =
-            (Arc::clone(&self.leases), self.leases.recovery.calls.turns_of_a_put());
-        let mut turn = pin!(leases.turn(turns));
+        let leases = Arc::clone(&self.leases);
+        if is_note(&self.key) {
+            return self.turn = Some(leases.turn(leases.uploads.turn()).await);
+        }
+        let turn = pin!(leases.turn(leases.uploads.turn_of_a_put()));
         // Behind large values, the wait is as long as the network takes, which may outlast a lease.
-        while turns > 1 && self.turn.is_none() {
-            self.turn = timeout(leases.ttl / 3, &mut turn).await;
-            if self.turn.is_none() {
-                let _ = self.extend().await;
+        let renewing = async {
+            while leases.uploads.are_large() {
+                sleep((leases.ttl / 3).saturating_sub(self.age())).await;
+                if self.renew().await.ok() != Some(true) {
+                    break;
+                }
+                sleep(leases.ttl / 6).await;
             }
-        }
-        if self.turn.is_none() {
-            self.turn = Some(turn.await);
-        }
+            pending().await
+        };
+        let turn = select(turn, Box::pin(renewing)).await.factor_first().0;
+        self.turn = Some(turn);
     }
 
     /// Stores a load's record. A refresh's is also broadcast.
@@ -190,10 +199,13 @@ impl HeldLease {
         if is_refresh {
             recovery.remember(&Invalidation::Key(self.key.clone()));
         }
-        recovery.calls.put_size.learn(record.data.len());
         let right = if is_refresh { Put::Refresh(lease) } else { Put::Load(lease) };
-        let outcome =
-            recovery.call(Access::Write, store.put(namespace, &self.key, record, right)).await;
+        let put = recovery.call(Access::Write, store.put(namespace, &self.key, record, right));
+        let outcome = if is_note(&self.key) {
+            put.await
+        } else {
+            self.leases.uploads.send(record, put).await
+        };
         if outcome.as_ref().err().is_none_or(StoreError::took_effect) {
             self.lease = None;
         }
@@ -204,20 +216,12 @@ impl HeldLease {
     /// every third of `lease_ttl`.
     pub async fn renew(&self) -> Result<bool, StoreError> {
         let (leases, terms) = (&self.leases, self.terms());
-        if self.lease.is_none() {
-            return Ok(false);
-        }
+        let Some(lease) = &self.lease else { return Ok(false) };
         let left = terms.ttl.saturating_sub(terms.since.elapsed());
         if left > leases.ttl_with(leases.queue_time() / 2) {
             return Ok(true);
         }
-        let _turn = if self.turn.is_none() { Some(leases.turn(1).await) } else { None };
-        self.extend().await
-    }
-
-    async fn extend(&self) -> Result<bool, StoreError> {
-        let (leases, terms) = (&self.leases, self.terms());
-        let Some(lease) = &self.lease else { return Ok(false) };
+        let _turn = leases.turn(leases.uploads.turn()).await;
         let (since, ttl) = (Instant::now(), leases.ttl_with(leases.queue_time()));
         let Calls { store, namespace, .. } = &leases.recovery.calls;
         let is_held = leases
@@ -235,7 +239,9 @@ impl HeldLease {
 
     /// Gives it back, and waits for the store's answer.
     pub async fn release(mut self) -> Result<(), StoreError> {
-        self.ready().await;
+        if self.turn.is_none() {
+            self.turn = Some(self.leases.turn(self.leases.uploads.turn()).await);
+        }
         let Some(lease) = &self.lease else { return Ok(()) };
         let released = self.leases.release(&self.key, lease).await;
         self.lease = None;
@@ -248,7 +254,7 @@ impl HeldLease {
             let (leases, key) = (Arc::clone(&self.leases), mem::take(&mut self.key));
             let work = leases.recovery.lease_work.add();
             runtime::spawn(async move {
-                let (_work, _turn) = (work, leases.turn(1).await);
+                let (_work, _turn) = (work, leases.turn(leases.uploads.turn()).await);
                 let _ = leases.release(&key, &lease).await;
             });
         }

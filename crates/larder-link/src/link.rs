@@ -5,7 +5,6 @@ use std::time::Duration;
 use larder_clock::Timeline;
 use larder_health::{Servers, Status};
 use larder_store::{Claim, Part, PutOutcome, Read, Record, Store, StoreError};
-use tokio::sync::Semaphore;
 
 use crate::calls::Calls;
 use crate::leases::Leases;
@@ -15,7 +14,7 @@ use crate::queue::ReadQueue;
 use crate::reads::{Found, Reader};
 use crate::recovery::Recovery;
 use crate::runtime::{sleep, timeout};
-use crate::turns::note_of;
+use crate::uploads::Uploads;
 use crate::watch::Watch;
 use crate::writes::StoreWrite;
 
@@ -37,12 +36,13 @@ pub struct LinkSettings {
     pub timeline: Timeline,
 }
 
-/// One cache's way to its store.
+/// One cache's way to its store. Clones share it.
+#[derive(Clone)]
 pub struct Link {
     recovery: Arc<Recovery>,
     reads: Arc<ReadQueue>,
     watch: Arc<Watch>,
-    write_turns: Arc<Semaphore>,
+    writes: Arc<Uploads>,
 }
 
 impl Link {
@@ -50,12 +50,12 @@ impl Link {
     pub fn new(store: Arc<dyn Store>, settings: LinkSettings) -> Self {
         let LinkSettings { name, store_timeout, lease_ttl, trust_in_outage, timeline } = settings;
         let calls = Calls::new(store, &name, store_timeout);
-        let write_turns = Arc::new(Semaphore::new(calls.most_writes()));
+        let writes = Arc::new(calls.uploads());
         let recovery = Arc::new(Recovery::new(calls));
         let watch = Arc::new(Watch::new(Arc::clone(&recovery), timeline.clone(), trust_in_outage));
         let leases = Arc::new(Leases::new(Arc::clone(&recovery), lease_ttl));
         let reads = Arc::new(ReadQueue::new(Reader::new(leases, timeline)));
-        Self { recovery, reads, watch, write_turns }
+        Self { recovery, reads, watch, writes }
     }
 
     /// Sets who hears of what happens in the background. Only the first call counts.
@@ -80,9 +80,23 @@ impl Link {
         self.reads.get(reads).await
     }
 
-    /// Leaves the [note](crate::note_of) for `key`, unless it has a recent one.
-    pub async fn leave_note(&self, key: &[u8], life: Duration) {
-        self.put_aside(&note_of(key), life).await;
+    /// As [`get`](Self::get), for one key.
+    pub async fn get_one(&self, read: Read<'_>) -> Result<Found, StoreError> {
+        self.get(&[read]).await.pop().expect("each read has a result")
+    }
+
+    /// A number that changes when a read finds that the name was cleared. Zero if the store has none.
+    pub(crate) fn generation(&self) -> u64 {
+        larder_lease::last_generation(&self.recovery.calls.namespace)
+    }
+
+    /// Runs a task that takes a lease, until it ends or the link is closed.
+    pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let work = self.recovery.lease_work.add();
+        self.recovery.tasks.spawn(async move {
+            let _work = work;
+            task.await;
+        });
     }
 
     /// Whether the store loses even the lease of a name that nobody writes.
@@ -90,24 +104,23 @@ impl Link {
         let name = format!("?{:x}", self.recovery.calls.namespace.member());
         // A clear ends that lease too, but hardly each of several.
         for _ in 0..5 {
-            if self.put_aside(name.as_bytes(), Duration::ZERO).await != Some(PutOutcome::Refused) {
+            if self.try_a_lease(name.as_bytes()).await != Some(PutOutcome::Refused) {
                 return false;
             }
         }
         true
     }
 
-    /// Stores an entry that says nothing but that it is there, under a lease and so with no broadcast.
-    async fn put_aside(&self, name: &[u8], life: Duration) -> Option<PutOutcome> {
-        let found = self.get(&[Read::new(name, Claim::IfDue)]).await.pop()?.ok()?;
-        let record = Record::new(vec![1], Vec::new(), life / 4, life);
-        found.lease.ok()??.put(&record, false).await.ok()
+    async fn try_a_lease(&self, name: &[u8]) -> Option<PutOutcome> {
+        let found = self.get_one(Read::new(name, Claim::IfDue)).await.ok()?;
+        let nothing = Record::new(vec![1], Vec::new(), Duration::ZERO, Duration::ZERO);
+        found.lease.ok()??.put(&nothing, false).await.ok()
     }
 
     /// Begins a write that does away with what `invalidation` names. From this call on, that is
     /// owed to the store unless the write gets through.
     pub fn write(&self, invalidation: Invalidation) -> StoreWrite {
-        StoreWrite::new(Arc::clone(&self.recovery), Arc::clone(&self.write_turns), invalidation)
+        StoreWrite::new(Arc::clone(&self.recovery), Arc::clone(&self.writes), invalidation)
     }
 
     /// Has `invalidation` sent in the background, until it gets through.

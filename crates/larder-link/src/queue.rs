@@ -64,12 +64,13 @@ impl ReadQueue {
     }
 
     pub(crate) async fn get(self: &Arc<Self>, reads: &[Read<'_>]) -> Results {
-        let is_bulky = self.reader.calls().has_nodes && !self.reader.size.allows_whole(reads.len());
+        let is_bulky =
+            self.reader.calls().has_nodes && reads.len() > self.reader.most_keys_at_worst().max(1);
         if reads.len() <= LONGEST_REQUEST && !is_bulky {
             return self.request(reads, true).await;
         }
         let pieces: Vec<_> = reads
-            .chunks(PIECE.min(self.reader.size.most_reads(0)))
+            .chunks(PIECE.min(self.reader.most_keys(0)))
             .map(|reads| self.request(reads, false))
             .collect();
         let mut results = Vec::with_capacity(reads.len());
@@ -138,7 +139,7 @@ impl ReadQueue {
         if !self.reader.calls().has_nodes {
             return usize::MAX;
         }
-        self.reader.size.most_reads(lane.answered).saturating_sub(lane.in_flight)
+        self.reader.most_keys(lane.answered).saturating_sub(lane.in_flight)
     }
 
     /// How many keys to put in the next call.

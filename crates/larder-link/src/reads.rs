@@ -6,14 +6,25 @@ use std::thread;
 use futures_util::future::BoxFuture;
 use larder_clock::{Tick, Timeline};
 use larder_health::Access;
+use larder_lease::Size;
 use larder_store::{Claim, Entry, Read, Reply, StoreError, StoreErrorKind, Version};
 use tokio::time::Instant;
 
 use crate::batch_size::{Batch, BatchSize};
 use crate::calls::Calls;
 use crate::leases::{HeldLease, Leases};
+use crate::pending::Invalidation;
 use crate::runtime::timeout;
-use crate::sizes::Size;
+use crate::window::Window;
+
+/// A new cache asks for so many keys at once, since it knows nothing of their values.
+const KEYS_OF_UNKNOWN_SIZE: usize = 8;
+/// A burst begins with at most so many keys in flight, since its values may be unlike the last.
+const MOST_KEYS_AT_FIRST: usize = 64;
+/// How many windows would be in flight if each read brought a value.
+const WINDOWS_AT_WORST: usize = 4;
+/// One caller's batch of so many keys stays whole while nothing is known of their values.
+const BATCH_OF_UNKNOWN_SIZE: usize = 128;
 
 /// The store's answer for one key.
 #[derive(Debug)]
@@ -22,6 +33,8 @@ pub struct Found {
     pub entry: Option<Entry>,
     /// The lease if this read took it, or why none is to be had from the store for now.
     pub lease: Result<Option<HeldLease>, StoreError>,
+    /// As [`Reply::holder`].
+    pub holder: Option<u64>,
     /// When the read left the queue. The answer is no older.
     pub sent: Tick,
 }
@@ -32,8 +45,9 @@ pub(crate) type Results = Vec<Result<Found, StoreError>>;
 pub(crate) struct Reader {
     pub(crate) leases: Arc<Leases>,
     pub(crate) batch_size: BatchSize,
-    /// Of the values that were last read.
-    pub(crate) size: Size,
+    window: Window,
+    /// Of the latest replies, for each key.
+    reply: Size,
     timeline: Timeline,
 }
 
@@ -47,7 +61,27 @@ struct Lingering<'a> {
 impl Reader {
     pub(crate) fn new(leases: Arc<Leases>, timeline: Timeline) -> Self {
         let batch_size = BatchSize::new(if leases.recovery.calls.has_nodes { 64 } else { 8 });
-        Self { leases, batch_size, size: Size::default(), timeline }
+        let window = Window::new(leases.recovery.calls.timeout);
+        Self { leases, batch_size, window, reply: Size::default(), timeline }
+    }
+
+    /// How many keys a burst may have in flight, once `answered` of its reads are.
+    pub(crate) fn most_keys(&self, answered: usize) -> usize {
+        let Some(reply) = self.reply.get() else { return KEYS_OF_UNKNOWN_SIZE };
+        let by_bytes = (self.window.bytes() / reply.max(1)).min(self.most_keys_at_worst());
+        by_bytes.clamp(1, MOST_KEYS_AT_FIRST.saturating_add(answered.saturating_mul(4)))
+    }
+
+    /// How many keys may be read in one call.
+    pub(crate) fn most_keys_at_worst(&self) -> usize {
+        // Where reads find nothing, only puts show what the network carries.
+        let (puts, put) = (&self.leases.uploads, self.leases.uploads.size.get());
+        let window = self.window.bytes().max(put.map_or(0, |_| puts.window.bytes()));
+        match (self.calls().client.values.get().max(put), self.reply.get()) {
+            (Some(value), _) => WINDOWS_AT_WORST * window / value.max(1),
+            (None, Some(_)) => usize::MAX,
+            (None, None) => BATCH_OF_UNKNOWN_SIZE,
+        }
     }
 
     pub(crate) fn calls(&self) -> &Calls {
@@ -59,6 +93,12 @@ impl Reader {
         let pending = &self.leases.recovery.pending;
         if pending.is_empty() {
             return self.claim_or_read(keys).await;
+        }
+        // A refresh that finds its key owed would owe it again, and so would the one behind it.
+        for (key, ..) in
+            keys.iter().filter(|(key, it, _)| *it == Claim::Always && pending.covers(key))
+        {
+            Box::pin(self.leases.recovery.retry(&Invalidation::Key(key.clone()))).await;
         }
         let now = self.timeline.now();
         let are_owed: Vec<_> = keys.iter().map(|(key, ..)| pending.covers(key)).collect();
@@ -105,6 +145,7 @@ impl Reader {
         let claims = keys.iter().any(|(_, claim, _)| *claim != Claim::Never);
         let (access, may_linger) =
             (if claims { Access::Write } else { Access::Read }, claims && !has_nodes);
+        let transfer = self.window.begin();
         let call = Box::pin(get(Arc::clone(leases), keys, self.timeline.now()));
         let results = leases.recovery.call(access, async {
             if may_linger {
@@ -120,7 +161,8 @@ impl Reader {
             let bytes: usize = found().filter_map(|it| Some(it.entry.as_ref()?.data.len())).sum();
             let leases = found().filter(|it| it.has_lease()).count();
             if found().next().is_some() {
-                self.size.learn(bytes / count);
+                self.reply.learn(bytes / count);
+                self.window.end(transfer, bytes);
             }
             self.batch_size.learn(Batch { keys: count, bytes, leases, was_slow });
         }
@@ -147,12 +189,12 @@ async fn get(leases: Arc<Leases>, keys: Arc<[Key]>, sent: Tick) -> Result<Result
         return Err(first.clone());
     }
     let results = keys.iter().zip(replies).map(|((key, ..), reply)| {
-        let Reply { entry, lease, .. } = reply?;
+        let Reply { entry, lease, holder, .. } = reply?;
         let lease = lease.map(|lease| leases.hold(key.clone(), lease, terms));
         if entry.as_ref().is_some_and(|entry| owed_tags.latest_of(&entry.tags) > 0) {
             return Ok(Found::owed(sent));
         }
-        Ok(Found { entry, lease: Ok(lease), sent })
+        Ok(Found { entry, lease: Ok(lease), holder, sent })
     });
     let results: Results = results.collect();
     if has_leases(&results) {
@@ -169,7 +211,8 @@ impl Found {
     /// Whatever the store has for the key is known to be out of date.
     fn owed(sent: Tick) -> Self {
         let cause = "an earlier write has yet to reach it";
-        Self { entry: None, lease: Err(StoreError::new(StoreErrorKind::Unavailable, cause)), sent }
+        let lease = Err(StoreError::new(StoreErrorKind::Unavailable, cause));
+        Self { entry: None, lease, holder: None, sent }
     }
 
     fn has_lease(&self) -> bool {

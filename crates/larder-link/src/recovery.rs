@@ -244,7 +244,7 @@ impl Recovery {
     }
 
     /// Gives the store's error, if it is still owed because of one.
-    async fn retry(&self, invalidation: &Invalidation) -> Option<StoreError> {
+    pub(crate) async fn retry(&self, invalidation: &Invalidation) -> Option<StoreError> {
         // The write that has the turn may be in a runtime that has gone idle.
         let _turn = timeout(self.calls.timeout, self.lines.turn(invalidation)).await?;
         let number = self.pending.number_of(invalidation)?;

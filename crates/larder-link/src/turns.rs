@@ -1,162 +1,199 @@
-//! Taking turns at a key whose loads leave nothing to share.
-//!
-//! Waiting for another process's load pays only if that leaves a value. If loads keep failing, the
-//! processes still go one at a time, and those that have just had a turn hold back. If they succeed
-//! but are beaten by writes, or are not to be kept, the holder leaves a *note* beside the key, on
-//! which those who wait load for themselves.
+//! Reading and writing notes, for those who wait for a key and those who load it.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::mem;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use larder_random::HashMap;
+use larder_store::{Claim, PutOutcome, Read, Record};
 use tokio::time::Instant;
 
-/// Keys beyond this many are not remembered, until some of those have cooled down.
-const MOST_KEYS: usize = 4_096;
-/// A process that has just had its turn polls up to this many times less often than the others.
-const MOST_SLOWER: f64 = 4.0;
+use crate::link::Link;
+use crate::note::{Load, Note, Place, note_of};
+use crate::waiter::{Advice, Look, Waiter};
 
-/// The name of the note for `key`. No key is encoded as one.
-pub fn note_of(key: &[u8]) -> Vec<u8> {
-    [b"?beaten:", key].concat()
-}
+/// At least so many keys' fruitless loads are remembered, and at most twice as many.
+const REMEMBERED: usize = 1_024;
+/// For so long, such a load bears on the next.
+const REMEMBERED_FOR: Duration = Duration::from_secs(60);
+/// A load's note is not given up for others' writes of it.
+const TRIES_OF_A_LOAD: usize = 3;
 
-/// One load, by this process, that left nothing to share.
-#[derive(Clone, Copy, Debug)]
-pub struct Turn {
-    /// For how long it waited for other processes' loads first.
-    pub waited: Duration,
-    /// From the end of that wait until now.
-    pub took: Duration,
-    /// Whether it ended in an error.
-    pub has_failed: bool,
-}
+type Fruitless = [HashMap<Vec<u8>, (Instant, Load)>; 2];
 
-/// The keys whose last load in this process left nothing to share.
+/// One cache's part in taking turns at keys. Clones share it.
+#[derive(Clone, Debug)]
+pub struct Turns(Arc<Inner>);
+
 #[derive(Debug)]
-pub struct Turns {
+struct Inner {
+    link: Link,
     poll_every: Duration,
-    streaks: Mutex<Streaks>,
+    /// This process's loads that left nothing, with their ends: the latest, and the others.
+    fruitless: Mutex<Fruitless>,
 }
 
-#[derive(Debug, Default)]
-struct Streaks {
-    by_key: HashMap<Vec<u8>, Streak>,
-    turns_until_sweep: usize,
+/// One load of a key. Dropping it counts as a failure.
+#[derive(Debug)]
+pub struct Turn {
+    /// `None` once it has ended.
+    turns: Option<Turns>,
+    key: Vec<u8>,
+    place: Place,
+    began: Instant,
+    kind: TurnKind,
+    is_in_line: bool,
+    is_contested: bool,
 }
 
-#[derive(Clone, Copy, Debug)]
-struct Streak {
-    last: Turn,
-    ended: Instant,
-    /// For how long the key's loads had been fruitless when the last began, as far as is known here.
-    before: Duration,
-}
-
-impl Streak {
-    fn is_hopeless(&self) -> bool {
-        let Turn { took, has_failed, .. } = self.last;
-        !has_failed && !took.is_zero() && self.before >= took * 3 / 4
-    }
+/// By what right a [`Turn`] loads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TurnKind {
+    /// It found the lease free.
+    Leased,
+    /// It took the lease from whoever had it. That is a write, so nobody lines up if it fails.
+    Refresh,
+    /// Nobody waits for it.
+    Alone,
 }
 
 impl Turns {
     /// For processes that look at a held lease this often.
-    pub fn new(poll_every: Duration) -> Self {
-        Self { poll_every, streaks: Mutex::default() }
+    pub fn new(link: Link, poll_every: Duration) -> Self {
+        let poll_every = poll_every.min(Duration::from_secs(u32::MAX.into()));
+        Self(Arc::new(Inner { link, poll_every, fruitless: Mutex::default() }))
     }
 
-    /// Records a turn. If the others are to stop waiting, gives the life of the note that says so.
-    ///
-    /// That takes a whole load's time with nothing to share before this load began, so a burst of
-    /// writes does not send the fleet to the origin.
-    pub fn add(&self, key: &[u8], turn: Turn) -> Option<Duration> {
-        let (mut streaks, now) = (self.streaks(), Instant::now());
-        let earlier = streaks.by_key.get(key).filter(|it| {
-            now - it.ended
-                <= (turn.took + turn.waited + it.last.took).saturating_add(self.poll_every)
-        });
-        let since_earlier = earlier.map(|it| it.before + it.last.took + (now - it.ended));
-        let before = since_earlier.unwrap_or_default().saturating_sub(turn.took).max(turn.waited);
-        let streak = Streak { last: turn, ended: now, before };
-        if streaks.turns_until_sweep == 0 {
-            streaks.by_key.retain(|_, it| now - it.ended <= self.memory_of(it));
-            streaks.turns_until_sweep = streaks.by_key.len().max(64);
+    /// For a flight that is about to ask for `key`.
+    pub fn waiter(&self, key: &[u8]) -> Waiter {
+        let last =
+            self.fruitless().iter_mut().filter_map(|it| it.remove(key)).max_by_key(|it| it.0);
+        Waiter::new(last.filter(|(ended, _)| ended.elapsed() <= REMEMBERED_FOR).map(|it| it.1))
+    }
+
+    /// The name to read beside `key`, for [`advise`](Self::advise).
+    pub fn note_of(key: &[u8]) -> Vec<u8> {
+        note_of(key)
+    }
+
+    /// Takes in a look at `key`, and keeps the waiter's place in the line.
+    pub fn advise(&self, key: &[u8], waiter: &mut Waiter, look: Look<'_>) -> Advice {
+        let (poll_every, place) = (self.0.poll_every, waiter.place());
+        let patience = poll_every * 5 / 4 + look.took * 4;
+        let (advice, joins) = waiter.learn(look, self.0.link.generation(), patience);
+        if joins {
+            let claim = look.note.map_or(Claim::IfDue, |note| Claim::IfDueOr(note.version));
+            self.edit(key, claim, move |note| note.add(place));
         }
-        streaks.turns_until_sweep -= 1;
-        if streaks.by_key.len() < MOST_KEYS || streaks.by_key.contains_key(key) {
-            streaks.by_key.insert(key.to_vec(), streak);
+        advice
+    }
+
+    /// Call when a flight has found a value, which ends the line that it was in.
+    pub fn found(&self, key: &[u8], waiter: &Waiter, look: Look<'_>) {
+        if let Some(note) = look.note.filter(|_| waiter.is_in_line()) {
+            self.edit(key, Claim::IfDueOr(note.version), |note| *note = Note::default());
         }
-        streak.is_hopeless().then(|| self.life_of_a_note(turn))
     }
 
-    /// Whether this process's own last turns say what a note would. A clear removes notes too.
-    pub fn is_hopeless(&self, key: &[u8]) -> bool {
-        let is_recent = |it: &Streak| it.ended.elapsed() < self.life_of_a_note(it.last);
-        self.streaks().by_key.get(key).is_some_and(|it| it.is_hopeless() && is_recent(it))
+    /// The time until the next poll.
+    pub fn pause(&self) -> Duration {
+        self.0.poll_every.mul_f64(0.75 + larder_random::fraction() / 2.0)
     }
 
-    /// Until the next load has ended, and has been noticed.
-    fn life_of_a_note(&self, turn: Turn) -> Duration {
-        (turn.took * 3 / 2).saturating_add(self.poll_every.saturating_mul(4))
+    /// Call as the load of `key` begins.
+    pub fn begin(&self, key: &[u8], waiter: &Waiter, kind: TurnKind) -> Turn {
+        let (place, is_in_line) = (waiter.place(), waiter.is_in_line());
+        let (turns, key) = (Some(self.clone()), key.to_vec());
+        Turn {
+            turns,
+            key,
+            place,
+            began: Instant::now(),
+            kind,
+            is_in_line,
+            is_contested: waiter.is_contested(),
+        }
     }
 
-    /// The key has a value to share again.
-    pub fn forget(&self, key: &[u8]) {
-        self.streaks().by_key.remove(key);
-    }
-
-    /// Whether this process has only just failed to load the key again, so that the others, who
-    /// sleep between their polls, should have a chance at the lease first.
-    pub fn must_yield(&self, key: &[u8]) -> bool {
-        self.failure(key).is_some_and(|it| {
-            !it.before.is_zero() && it.ended.elapsed() < it.last.took.min(self.poll_every)
-        })
-    }
-
-    /// The time until the next look at a lease that another process holds. The longer ago this
-    /// process's own failed turn, the likelier it is to be first when the lease is free.
-    pub fn pause(&self, key: &[u8]) -> Duration {
-        let slower = self.failure(key).map_or(1.0, |it| {
-            let turns_ago = it.ended.elapsed().div_duration_f64(it.last.took.max(self.poll_every));
-            if turns_ago < 0.5 { 1.0 } else { (6.0 / turns_ago).clamp(1.0, MOST_SLOWER) }
+    /// Changes the key's note in the background, under its lease and so with no broadcast. It
+    /// lasts until well after the next load, and one that says nothing is removed.
+    fn edit(&self, key: &[u8], claim: Claim, edit: impl Fn(&mut Note) + Send + 'static) {
+        let (link, name, poll_every) = (self.0.link.clone(), note_of(key), self.0.poll_every);
+        self.0.link.spawn(async move {
+            for _ in 0..if claim == Claim::Always { TRIES_OF_A_LOAD } else { 1 } {
+                let Ok(found) = link.get_one(Read::new(&name, claim)).await else { return };
+                let Ok(Some(lease)) = found.lease else { return };
+                let mut note = found.entry.as_ref().map(Note::decode).unwrap_or_default();
+                edit(&mut note);
+                let life = |load: Duration| load.saturating_mul(2).saturating_add(poll_every * 8);
+                let life = note.next_load().map_or(Duration::ZERO, life);
+                let record = Record::new(note.encode(), Vec::new(), life, life);
+                if !matches!(lease.put(&record, false).await, Ok(PutOutcome::Refused)) {
+                    return;
+                }
+            }
         });
-        let poll_every = self.poll_every.min(Duration::from_secs(u32::MAX.into()));
-        poll_every.mul_f64(slower * (0.75 + larder_random::fraction() / 2.0))
     }
 
-    fn failure(&self, key: &[u8]) -> Option<Streak> {
-        self.streaks().by_key.get(key).copied().filter(|it| it.last.has_failed)
-    }
-
-    fn memory_of(&self, streak: &Streak) -> Duration {
-        streak.last.took.max(self.poll_every).saturating_mul(8)
-    }
-
-    fn streaks(&self) -> MutexGuard<'_, Streaks> {
-        self.streaks.lock().unwrap_or_else(PoisonError::into_inner)
+    fn fruitless(&self) -> MutexGuard<'_, Fruitless> {
+        self.0.fruitless.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use tokio::time::advance;
-
-    use super::*;
-
-    const LOAD: Duration = Duration::from_millis(200);
-
-    #[tokio::test(start_paused = true)]
-    async fn a_note_takes_two_fruitless_loads_end_to_end_and_a_failure_leaves_none() {
-        let turns = Turns::new(LOAD / 4);
-        let beaten = Turn { waited: Duration::ZERO, took: LOAD, has_failed: false };
-        for (pause, is_noted) in [(LOAD, false), (LOAD / 4, false), (LOAD, true), (LOAD * 9, false)]
-        {
-            advance(pause).await;
-            assert_eq!(turns.add(b"k", beaten).is_some(), is_noted);
+impl Turn {
+    /// Whether another process has had the key since this load began, which explains a lost lease.
+    pub async fn was_displaced(&self) -> bool {
+        let Some(Turns(inner)) = &self.turns else { return false };
+        let note = note_of(&self.key);
+        let reads = [Read::new(&self.key, Claim::IfDue), Read::new(&note, Claim::Never)];
+        match &inner.link.get(&reads).await[..] {
+            [Ok(key), Ok(note)] => {
+                matches!(key.lease, Ok(None))
+                    || note.entry.as_ref().is_some_and(|note| note.age < self.began.elapsed())
+            }
+            _ => false,
         }
-        assert!(turns.add(b"waited", Turn { waited: LOAD, ..beaten }).is_some());
-        assert!(turns.add(b"failed", Turn { waited: LOAD, has_failed: true, ..beaten }).is_none());
-        assert!(turns.must_yield(b"failed") && !turns.must_yield(b"waited"));
+    }
+
+    /// The store has a value that those who wait can use, so their line is over.
+    pub fn shared(mut self) {
+        if let Some(turns) = self.turns.take().filter(|_| self.is_in_line) {
+            turns.edit(&self.key, Claim::Always, |note| *note = Note::default());
+        }
+    }
+
+    /// The loader was never called, so there is nothing to tell.
+    pub fn forgo(mut self) {
+        self.turns.take_if(|_| !self.is_in_line);
+    }
+
+    /// The load succeeded, but for its own callers only.
+    pub fn left_nothing(mut self) {
+        self.end(false);
+    }
+
+    fn end(&mut self, has_failed: bool) {
+        let Some(turns) = self.turns.take() else { return };
+        let has_failed = has_failed && self.kind != TurnKind::Refresh;
+        let load = Load { ticket: self.place.ticket, took: self.began.elapsed(), has_failed };
+        let (has_lease, is_in_line) = (self.kind != TurnKind::Alone, self.is_in_line);
+        if has_lease && self.is_contested || is_in_line {
+            let place = Place { waited: self.place.waited + load.took, ..self.place };
+            turns.edit(&self.key, Claim::Always, move |note| {
+                note.load = if has_lease { Some(load) } else { note.load };
+                note.remove(place, has_lease && is_in_line);
+            });
+        }
+        let [latest, others] = &mut *turns.fruitless();
+        if latest.len() >= REMEMBERED {
+            *others = mem::take(latest);
+        }
+        latest.insert(mem::take(&mut self.key), (Instant::now(), load));
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        self.end(true);
     }
 }

@@ -3,13 +3,14 @@ use std::sync::Arc;
 
 use larder_health::Access;
 use larder_store::{Put, PutOutcome, Record, StoreError, StoreErrorKind, Version};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::OwnedSemaphorePermit;
 
 use crate::calls::Calls;
 use crate::count::Counted;
 use crate::lines::{Member, Turn};
 use crate::pending::Invalidation;
 use crate::recovery::Recovery;
+use crate::uploads::Uploads;
 
 /// A write on its way, to be sent once, by [`insert`](Self::insert),
 /// [`invalidate`](Self::invalidate) or [`discard`](Self::discard). If that fails, or it is dropped
@@ -20,7 +21,7 @@ use crate::recovery::Recovery;
 pub struct StoreWrite {
     recovery: Arc<Recovery>,
     invalidation: Invalidation,
-    turns: Arc<Semaphore>,
+    uploads: Arc<Uploads>,
     member: Option<Member>,
     turn: Option<(Turn, OwnedSemaphorePermit)>,
     /// `None` until it has reached the store or is owed.
@@ -31,11 +32,19 @@ pub struct StoreWrite {
 impl StoreWrite {
     pub(crate) fn new(
         recovery: Arc<Recovery>,
-        turns: Arc<Semaphore>,
+        uploads: Arc<Uploads>,
         invalidation: Invalidation,
     ) -> Self {
         let _under_way = recovery.writes_under_way.add();
-        Self { recovery, invalidation, turns, member: None, turn: None, outcome: None, _under_way }
+        Self {
+            recovery,
+            invalidation,
+            uploads,
+            member: None,
+            turn: None,
+            outcome: None,
+            _under_way,
+        }
     }
 
     /// Waits for its turn, after which it is sent with no further wait. Writes of a key or tag get
@@ -47,7 +56,10 @@ impl StoreWrite {
         let member = self.member.insert(lines.join(&self.invalidation));
         let turn = lines.turn(&self.invalidation).await;
         if lines.close(&self.invalidation, member) {
-            self.take(turn, if is_insert { self.recovery.calls.turns_of_a_put() } else { 1 }).await;
+            let uploads = &self.uploads;
+            let permit =
+                if is_insert { uploads.turn_of_a_put().await } else { uploads.turn().await };
+            self.turn = Some((turn, permit));
             return None;
         }
         drop(turn);
@@ -65,18 +77,19 @@ impl StoreWrite {
 
     /// For the write of a key.
     pub async fn insert(&mut self, record: &Record) -> Result<PutOutcome, StoreError> {
-        self.recovery.calls.put_size.learn(record.data.len());
         let earlier = self.begin().await;
         let Calls { store, namespace, .. } = &self.recovery.calls;
         let put = store.put(namespace, self.key(), record, Put::Insert);
-        let result = self.recovery.call(Access::Write, put).await;
+        let result = self.uploads.send(record, self.recovery.call(Access::Write, put)).await;
         self.end(result, earlier)
     }
 
     /// For the write of a key: removes its entry if that still has `version`. It stands for no other
-    /// write, so do not call [`ready_or_overtaken`](Self::ready_or_overtaken) first.
+    /// write, and their order does not matter to it, so do not call
+    /// [`ready_or_overtaken`](Self::ready_or_overtaken) first.
     pub async fn discard(&mut self, version: Version) -> Result<(), StoreError> {
-        self.begin().await;
+        let _turn = self.uploads.turn().await;
+        self.recovery.remember(&self.invalidation);
         let Calls { store, namespace, .. } = &self.recovery.calls;
         let result =
             self.recovery.call(Access::Write, store.discard(namespace, self.key(), version)).await;
@@ -100,16 +113,11 @@ impl StoreWrite {
         }
     }
 
-    async fn take(&mut self, turn: Turn, turns: u32) {
-        let permit = Arc::clone(&self.turns).acquire_many_owned(turns).await;
-        self.turn = Some((turn, permit.expect("the semaphore is never closed")));
-    }
-
     /// Gives the number up to which success settles what is owed.
     async fn begin(&mut self) -> u64 {
         if self.turn.is_none() {
             let turn = self.recovery.lines.turn(&self.invalidation).await;
-            self.take(turn, 1).await;
+            self.turn = Some((turn, self.uploads.turn().await));
         }
         self.recovery.remember(&self.invalidation);
         self.recovery.pending.latest()

@@ -80,13 +80,22 @@ impl<K: Hash + Eq, T, S> Flights<K, T, S> {
 
     /// Forgets every current flight, and passes them to `then` while all gates are locked.
     pub fn forget_all<R>(&self, then: impl FnOnce(&[Flight<K, T, S>]) -> R) -> R {
+        self.forget_if(|_| true, then)
+    }
+
+    /// As [`forget_all`](Self::forget_all), for the flights that pass `test`.
+    pub fn forget_if<R>(
+        &self,
+        mut test: impl FnMut(&Flight<K, T, S>) -> bool,
+        then: impl FnOnce(&[Flight<K, T, S>]) -> R,
+    ) -> R {
         let mut shards: Vec<_> = self.shards.iter().map(|shard| lock(shard)).collect();
         let mut forgotten = Vec::new();
         for shard in &mut shards {
-            for flight in std::mem::take(&mut shard.current) {
-                forgotten.push(flight.clone());
-                shard.keep_forgotten(flight);
-            }
+            let first = forgotten.len();
+            forgotten.extend(shard.current.extract_if(|flight| test(flight)));
+            shard.current.shrink_to_fit(Flight::key_hash);
+            forgotten[first..].iter().for_each(|flight| shard.keep_forgotten(flight.clone()));
         }
         then(&forgotten)
     }

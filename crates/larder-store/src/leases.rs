@@ -32,8 +32,10 @@ impl Holder {
 }
 
 impl Leases {
-    pub(crate) fn is_held(&self, key: &[u8]) -> bool {
-        self.holders.get(key).is_some_and(Holder::is_live)
+    /// The token of the key's lease, if that is held.
+    pub(crate) fn holder(&self, key: &[u8]) -> Option<u64> {
+        let holder = self.holders.get(key).filter(|holder| holder.is_live())?;
+        Some(u64::from_be_bytes(*holder.lease.0.first_chunk()?))
     }
 
     /// Issues the key's lease, displacing any holder.

@@ -82,8 +82,11 @@ impl Shelf {
         let entry = found.map(|(Stored { record, version, .. }, age)| {
             Entry::new(record.data.clone(), record.tags.clone(), age, *version)
         });
-        let takes = read.claim.takes(fresh, self.leases.is_held(read.key));
-        Reply::new(entry, takes.then(|| self.leases.take(read.key, lease_ttl)))
+        let holder = self.leases.holder(read.key);
+        match read.claim.takes(fresh, holder.is_some()) {
+            true => Reply::new(entry, Some(self.leases.take(read.key, lease_ttl))),
+            false => Reply::new(entry, None).held_by(holder),
+        }
     }
 
     fn broadcast(&self, from: &Namespace, event: Event) {

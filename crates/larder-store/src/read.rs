@@ -64,20 +64,39 @@ impl Claim {
     }
 }
 
-/// The answer to one [`Read`].
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+/// The answer to one [`Read`]. Two are equal if their entries and leases are.
+#[derive(Clone, Debug, Default, Eq)]
 #[non_exhaustive]
 pub struct Reply {
     /// The key's entry, if it has a valid one.
     pub entry: Option<Entry>,
     /// The key's lease, if this read took it.
     pub lease: Option<Lease>,
+    /// If another has the lease, any number that tells it from the key's earlier leases. A store need
+    /// not say. If it does, a read waits for fewer loads of a key that is written constantly.
+    pub holder: Option<u64>,
+}
+
+impl PartialEq for Reply {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.entry, &self.lease) == (&other.entry, &other.lease)
+    }
 }
 
 impl Reply {
     /// A reply with these parts.
     pub fn new(entry: Option<Entry>, lease: Option<Lease>) -> Self {
-        Self { entry, lease }
+        Self { entry, lease, holder: None }
+    }
+
+    /// The same reply, with the number of the lease that another holds.
+    ///
+    /// ```
+    /// assert_eq!(larder_store::Reply::new(None, None).held_by(Some(7)).holder, Some(7));
+    /// ```
+    #[must_use]
+    pub fn held_by(self, holder: Option<u64>) -> Self {
+        Self { holder, ..self }
     }
 }
 

@@ -49,7 +49,8 @@ pub enum PutOutcome {
     /// As `Refused`, but no write is known to have come first: so many tags were invalidated under
     /// the lease that the store cannot tell whether the record's were among them.
     TagsUnknown,
-    /// As `Refused`, and the cause is known: one of the record's tags was invalidated under the
-    /// lease. A store that says so keeps a cache from suspecting that it loses leases.
-    TagInvalidated,
+    /// As `Refused`, and the cause is known: the namespace was cleared, or one of the record's tags
+    /// invalidated, under the lease. A store that says so keeps a cache from suspecting that it loses
+    /// leases.
+    Invalidated,
 }

@@ -2,6 +2,7 @@
 
 mod abandoned;
 mod notices;
+mod size;
 mod tag_log;
 
 use std::sync::{Arc, OnceLock};
@@ -10,6 +11,7 @@ use larder_store::Namespace;
 
 pub use self::abandoned::Abandoned;
 pub use self::notices::Notices;
+pub use self::size::Size;
 pub use self::tag_log::TagLog;
 
 /// The part of a cache's [`Namespace`] that the protocol keeps up to date, and
@@ -22,6 +24,8 @@ pub struct Client {
     pub tag_log: TagLog,
     /// What is wrong, though no call failed of it.
     pub notices: Notices,
+    /// Of the slots that were last fetched with a cache's value in them, even an outdated one.
+    pub values: Size,
 }
 
 impl Client {

@@ -75,7 +75,7 @@ impl<B: Backend> PlainStore<B> {
         let _locks = self.lock(read.key).await;
         let Found { entry, fresh } = self.0.entries.look_up(namespace.name(), read.key).await?;
         let lease = self.0.leases.with(namespace, |leases| {
-            let takes = read.claim.takes(fresh, leases.is_held(read.key));
+            let takes = read.claim.takes(fresh, leases.holder(read.key).is_some());
             takes.then(|| leases.take(read.key, lease_ttl))
         });
         Ok(Reply::new(entry, lease))

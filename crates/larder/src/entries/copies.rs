@@ -131,10 +131,6 @@ impl LocalCopy {
     pub(crate) fn trust(&self) -> Trust {
         Trust { until: self.until, period: self.period, as_of: self.as_of }
     }
-
-    pub(crate) fn with_trust(self, Trust { until, period, as_of }: Trust) -> Self {
-        Self { until, period, as_of, ..self }
-    }
 }
 
 /// What all of a cache's copies depend on.

@@ -15,8 +15,8 @@ const MISSED_A_REMOVAL: u8 = 2;
 pub(crate) struct CopyProgress {
     copied: OnceLock<Tick>,
     has_started: AtomicBool,
-    is_loading: AtomicBool,
-    is_putting: AtomicBool,
+    loading_since: OnceLock<Tick>,
+    has_late_reader: AtomicBool,
     waiting: AtomicU8,
     has_waited: AtomicBool,
     leased: AtomicU64,
@@ -46,22 +46,26 @@ impl CopyProgress {
 
     /// Whether the flight is past the store, and has gone on to its loader.
     pub(crate) fn is_loading(&self) -> bool {
-        self.is_loading.load(SeqCst)
+        self.loading_since.get().is_some()
     }
 
-    pub(crate) fn set_loading(&self) {
-        self.is_loading.store(true, SeqCst);
+    pub(crate) fn set_loading(&self, now: Tick) {
+        let _ = self.loading_since.set(now);
         self.set_asked(Epoch::NEVER);
     }
 
-    /// Whether the flight's value is on its way to the store.
-    pub(crate) fn is_putting(&self) -> bool {
-        self.is_putting.load(SeqCst)
+    /// Whether its loader was called only after `tick`, so that no earlier write can have beaten it.
+    pub(crate) fn loads_after(&self, tick: Tick) -> bool {
+        self.loading_since.get().is_some_and(|&since| tick < since)
     }
 
-    pub(crate) fn set_putting(&self) {
-        self.set_asked(Epoch::now());
-        self.is_putting.store(true, SeqCst);
+    /// Whether one of its callers has already waited for a load in vain.
+    pub(crate) fn has_late_reader(&self) -> bool {
+        self.has_late_reader.load(SeqCst)
+    }
+
+    pub(crate) fn set_late_reader(&self) {
+        self.has_late_reader.store(true, SeqCst);
     }
 
     /// When it got its lease, if it has one.

@@ -72,4 +72,10 @@ impl CopyProgress {
     pub(crate) fn is_loading(&self) -> bool {
         true
     }
+
+    pub(crate) fn loads_after(&self, _: Tick) -> bool {
+        false
+    }
+
+    pub(crate) fn set_late_reader(&self) {}
 }

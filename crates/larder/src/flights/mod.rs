@@ -188,6 +188,13 @@ impl<K, V, E> FlightState<K, V, E> {
         self.tags.get().is_some_and(|tags| lock(tags).iter().any(Tagged::is_invalidated))
     }
 
+    /// For a flight that is about to ask the store afresh, which earlier invalidations cannot beat.
+    #[cfg(feature = "shared")]
+    pub(crate) fn untie_if_beaten(&self) {
+        let tags = self.tags.get().filter(|_| self.is_beaten());
+        let _to_drop_unlocked = tags.map(|tags| std::mem::take(&mut *lock(tags)));
+    }
+
     /// Copies of the tags that it is tied to.
     pub(crate) fn tags(&self, key: &K) -> Vec<Tagged<K>>
     where

@@ -30,7 +30,7 @@ pub(crate) struct Call<K, V, E> {
     load: LoadHandle,
     /// `None` once it has been dropped.
     loading: Option<Loading<K, V, E>>,
-    scope: Option<Arc<Scope<K, V, E>>>,
+    pub(super) scope: Option<Arc<Scope<K, V, E>>>,
     /// That of all its flights, when it was made.
     errand: Errand,
 }

@@ -152,6 +152,10 @@ fn patience_of<K: Key, V: Value, E: LoadError>(
     window: Duration,
     load_time: Duration,
 ) -> Duration {
+    // If the store has no old value, other processes' callers wait for this lease.
+    if flight.state().store.has_lease() && flight.state().store.copied().is_none() {
+        return window;
+    }
     let entries = loads.table.entries();
     let patience = entries.inspect(flight.key(), |entry, standing| {
         let is_safe = |patience: &Duration| {

@@ -126,7 +126,7 @@ impl<K: Key, V: Value, E: LoadError> Job<K, V, E> {
     /// Loads some of its keys, and leaves the landing to the caller.
     pub(crate) async fn load(&mut self, flights: &[Flight<K, V, E>]) -> Returned<K, V, E> {
         #[cfg(feature = "shared")]
-        self.runner.loads.leave_the_store(flights);
+        self.runner.leave_the_store(flights);
         let mut returned = match (&self.flights, &self.runner.origin) {
             (Flights::Gathered(flight), Some(origin)) => {
                 load_in_company(&self.runner.loads, &**origin, flight).await
@@ -180,7 +180,7 @@ impl<K: Key, V: Value, E: LoadError> Loads<K, V, E> {
     /// Notes that the flights go on to their loader. If the store had stale values for their callers,
     /// that is a background refresh.
     #[cfg(feature = "shared")]
-    fn leave_the_store(&self, flights: &[Flight<K, V, E>]) {
+    pub(super) fn leave_the_store(&self, flights: &[Flight<K, V, E>]) {
         use crate::entries::{Standing, is_hit};
         use crate::flights::Kind;
 
@@ -190,7 +190,8 @@ impl<K: Key, V: Value, E: LoadError> Loads<K, V, E> {
                 && flight.state().store.copied().is_some()
                 && self.table.entries().inspect(flight.key(), is_served) == Some(true)
         };
-        flights.iter().for_each(|flight| flight.state().store.set_loading());
+        let now = self.table.entries().now();
+        flights.iter().for_each(|flight| flight.state().store.set_loading(now));
         if self.queue.is_some() && flights.iter().all(is_in_the_background) {
             flights.iter().for_each(|flight| flight.state().forget_callers());
         }

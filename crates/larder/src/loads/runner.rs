@@ -67,6 +67,15 @@ impl<K: Key, V: Value, E: LoadError> Runner<K, V, E> {
         Self { loads: Arc::clone(loads), call, origin, began: None, turn: None }
     }
 
+    /// Call before the first poll. A loader that came with a read was called before its flight waited
+    /// for the lease, and has done no work since.
+    #[cfg(feature = "shared")]
+    pub(super) fn leave_the_store(&self, flights: &[Flight<K, V, E>]) {
+        let call = self.call.as_ref().filter(|_| flights[0].state().store.awaits_lease());
+        call.and_then(|it| it.scope.as_ref()).inspect(|it| it.watch_from_now(&self.loads.table));
+        self.loads.leave_the_store(flights);
+    }
+
     /// Takes over the duty to give up the place that `load` has in the queue.
     pub(super) fn hold_turn_of(&mut self, load: &LoadHandle) {
         let call = Arc::new(HeldCall(Mutex::new(None)));

@@ -115,6 +115,13 @@ impl<K: Key, V: Value, E: LoadError> Scope<K, V, E> {
         Arc::new(Self { flights, positions: OnceLock::new(), open })
     }
 
+    /// For a future that has yet to be polled, which the writes so far cannot have beaten.
+    #[cfg(feature = "shared")]
+    pub(super) fn watch_from_now(&self, table: &Table<K, V, E>) {
+        let watch = Arc::new(table.watch());
+        self.if_open(|open| (open.watch, open.verdict) = (watch, None));
+    }
+
     pub(crate) fn only(&self, key: &K) -> Keys {
         let index = || self.flights.iter().map(|flight| flight.key().clone()).zip(0..).collect();
         self.positions.get_or_init(index).get(key).map_or(0..0, |&at| at..at + 1)

@@ -179,7 +179,7 @@ impl<K: Key, V: Value, E: LoadError> Wait<K, V, E> {
 
     #[inline]
     fn conclude(&self, loads: &Loads<K, V, E>, outcome: &Outcome<K, V, E>) -> Waited<V, E> {
-        if self.came_after(outcome.good_until) {
+        if self.came_after(outcome.good_until) && !self.came_before_the_load() {
             return Waited::TooLate;
         }
         let Some(error) = outcome.error() else { return Waited::Answer(outcome.receive()) };
@@ -215,6 +215,11 @@ impl<K: Key, V: Value, E: LoadError> Wait<K, V, E> {
         };
         let is_closed = state.kind != Kind::InCaller && loads.tasks.is_closed();
         was_run_by_another && !is_closed && !state.is_given_up.is_set()
+    }
+
+    fn came_before_the_load(&self) -> bool {
+        let store = &self.listener.flight().state().store;
+        matches!(self.role, Role::Joined(joined) | Role::Rejoined(joined) if store.loads_after(joined))
     }
 
     #[inline]

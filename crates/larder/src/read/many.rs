@@ -3,9 +3,10 @@
 
 use std::collections::{HashMap, HashSet};
 use std::future::poll_fn;
-use std::mem;
+use std::pin::pin;
 
-use futures_util::future::join_all;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 
 use super::Read;
 use super::launch::{Detached, Launch, Origin, Purpose, span_of, spawn};
@@ -16,6 +17,7 @@ use crate::loads::{Job, Loads, Started};
 use crate::nesting::LoadHandle;
 use crate::parts::Parts;
 use crate::reading::Answer;
+use crate::runtime::race;
 use crate::table::Begun;
 
 pub(crate) async fn read_many<K: Key, V: Value, E: LoadError>(
@@ -29,44 +31,62 @@ pub(crate) async fn read_many<K: Key, V: Value, E: LoadError>(
     for key in keys.iter().filter(|key| distinct.insert(*key)) {
         match parts.entries.hit(key) {
             Ok(value) => _ = values.insert(key.clone(), value),
-            Err(no_hit) => reads.push((key, Read::new(parts, no_hit))),
+            Err(no_hit) => reads.push((reads.len(), key, Read::new(parts, no_hit))),
         }
     }
-    if reads.iter().any(|(key, read)| read.awaits_a_refresh::<K>(key)) {
+    if reads.iter().any(|(_, key, read)| read.awaits_a_refresh::<K>(key)) {
         tokio::task::coop::consume_budget().await;
     }
-    let mut failed: Option<Error<E>> = None;
-    // Reads that have to start over do so together, so that they too make one batch.
-    while !reads.is_empty() {
+    let (mut waits, mut errors) = (FuturesUnordered::new(), Vec::new());
+    loop {
         let answers = attempt_all(parts, &mut reads, origin, is_batched);
-        let waits = reads.iter_mut().zip(answers).map(|((_, read), mut answer)| {
-            poll_fn(move |cx| read.poll_waiting(cx).map(|waited| answer.take().or(waited)))
-        });
-        let answers = join_all(waits.collect::<Vec<_>>()).await;
-        for ((key, read), answer) in mem::take(&mut reads).into_iter().zip(answers) {
-            match (answer, &failed) {
-                (None, _) => reads.push((key, read)),
-                (Some(Ok(reading)), _) => _ = values.insert(key.clone(), reading.value),
-                (Some(Err(Error::Absent { .. })), _) => {}
-                (Some(Err(error)), None) => failed = Some(error),
-                (Some(Err(error)), Some(first)) if error.repeats(first) => {}
-                (Some(Err(error)), Some(_)) => parts.table.reporter().report(key, &error),
+        waits.extend(reads.drain(..).zip(answers).map(
+            |((place, key, mut read), answer)| async move {
+                let waited = poll_fn(|cx| read.poll_waiting(cx)).await;
+                ((place, key, read), answer.or(waited))
+            },
+        ));
+        // Reads that have to start over at one time do so together, so that they too make one batch.
+        while let Some(((place, key, read), answer)) = next(&mut waits, reads.is_empty()).await {
+            match answer {
+                None => reads.push((place, key, read)),
+                Some(Ok(reading)) => _ = values.insert(key.clone(), reading.value),
+                Some(Err(Error::Absent { .. })) => {}
+                Some(Err(error)) => errors.push((place, key, error)),
             }
         }
+        if reads.is_empty() {
+            break;
+        }
+        reads.sort_unstable_by_key(|&(place, ..)| place);
     }
-    failed.map_or(Ok(values), Err)
+    errors.sort_unstable_by_key(|&(place, ..)| place);
+    let mut errors = errors.into_iter();
+    let Some((_, _, first)) = errors.next() else { return Ok(values) };
+    for (_, key, error) in errors.filter(|(.., error)| !error.repeats(&first)) {
+        parts.table.reporter().report(key, &error);
+    }
+    Err(first)
+}
+
+/// Unless it `may_wait`, it ends when the tasks that are ready have run.
+async fn next<F: Future>(waits: &mut FuturesUnordered<F>, may_wait: bool) -> Option<F::Output> {
+    if may_wait {
+        return waits.next().await;
+    }
+    race(waits.next(), pin!(tokio::task::yield_now())).await.ok().flatten()
 }
 
 fn attempt_all<K: Key, V: Value, E: LoadError>(
     parts: &Parts<K, V, E>,
-    reads: &mut [(&K, Read<'_, K, V, E>)],
+    reads: &mut [(usize, &K, Read<'_, K, V, E>)],
     origin: impl Origin<K, V, E> + Copy,
     is_batched: bool,
 ) -> Vec<Option<Answer<V, E>>> {
     let (mut batch, mut singly) = (Batch { origin, load: None, job: None }, Detached(origin));
     let is_own_batch = is_batched && origin.gathering().is_none();
     let launch: &mut dyn Launch<K, V, E> = if is_own_batch { &mut batch } else { &mut singly };
-    let answers = reads.iter_mut().map(|(key, read)| read.attempt::<K>(key, launch)).collect();
+    let answers = reads.iter_mut().map(|(_, key, read)| read.attempt::<K>(key, launch)).collect();
     batch.send(parts);
     answers
 }

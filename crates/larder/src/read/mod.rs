@@ -200,6 +200,7 @@ impl<'c, K: Key, V: Value, E: LoadError> Read<'c, K, V, E> {
         self.count(Self::wait_of(expect));
         let (flight, loads) = (begun.flight().clone(), &self.parts.loads);
         let role = if launch.kind() == Kind::InCaller { Role::Runs } else { Role::Began };
+        self.tell_if_late(&flight);
         let dependency = depend_on_new(&flight);
         let started = launch.launch(self.parts, begun, Purpose::Foreground);
         self.wait(Waiting::Flight(Wait::new(loads, flight, (role, expect), dependency, started)))
@@ -231,8 +232,16 @@ impl<'c, K: Key, V: Value, E: LoadError> Read<'c, K, V, E> {
             _ => Role::Joined(joined),
         };
         self.count(Self::wait_of(expect));
+        self.tell_if_late(&flight);
         let wait = Wait::new(loads, flight, (role, expect), dependency, Some(Started::now()));
         self.wait(Waiting::Flight(wait))
+    }
+
+    #[inline]
+    fn tell_if_late(&self, flight: &Flight<K, V, E>) {
+        if self.stage == Stage::Repeated {
+            flight.state().store.set_late_reader();
+        }
     }
 
     /// A refresh that reads its own key gets the stale value that it would have waited to replace.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use larder_clock::Tick;
 use larder_freshness::{Decision, State};
-use larder_link::{Found, note_of};
+use larder_link::{Advice, Found, Look, Turns, Waiter};
 use larder_store::{Claim, Read, StoreError, Version};
 use tokio::time::Instant;
 
@@ -14,7 +14,7 @@ use super::remote::Remote;
 use super::subscription::TrustFor;
 use crate::bounds::{Key, LoadError, Value};
 use crate::entries::copies::Listening;
-use crate::entries::{Terms, Watch, is_hit};
+use crate::entries::{Standing, Terms, Watch, is_hit};
 use crate::error::Error;
 use crate::flights::{Flight, Kind};
 use crate::loads::Job;
@@ -30,7 +30,8 @@ struct Wanted<K: Key, V, E> {
     /// From the start, so that a broadcast overtakes the flight.
     listening: Listening<K>,
     claim: Claim,
-    /// The name of its note, once it has had to wait.
+    waiter: Waiter,
+    /// The name of its note, once it has had to wait or if it has to look at the line first.
     note: Option<Vec<u8>>,
     /// The version that the store had when it was last asked.
     found: Option<Version>,
@@ -51,7 +52,7 @@ enum Next {
 struct Fetch<'r, K, V, E> {
     remote: &'r Remote<K, V, E>,
     kind: Kind,
-    /// Begun before the store is first asked, so it sees every tag that a reply could miss.
+    /// Begun before the store is asked, so it sees every tag that a reply could miss.
     watch: Watch,
     /// When the store first answered. The queue before that is no wait for a lease.
     first_answer: Option<Instant>,
@@ -76,7 +77,7 @@ pub(super) async fn fetch<K: Key, V: Value, E: LoadError>(
             if patience.is_zero() {
                 break;
             }
-            sleep(remote.turns.pause(&wanted[0].name).min(patience)).await;
+            sleep(remote.turns.pause().min(patience)).await;
         }
         wanted.retain(|key| !key.flight.state().has_landed());
         if wanted.is_empty() {
@@ -101,15 +102,21 @@ impl<K: Key, V: Value, E: LoadError> Fetch<'_, K, V, E> {
             let name = remote.name(flight.key());
             let listening = remote.listen_for(flight.key(), name.as_deref().ok());
             match name {
-                Ok(name) => wanted.push(Wanted {
-                    flight,
-                    name,
-                    listening,
-                    claim,
-                    note: None,
-                    found: None,
-                    held: None,
-                }),
+                Ok(name) => {
+                    let waiter = remote.turns.waiter(&name);
+                    let yields = !waiter.may_claim() && self.kind != Kind::Refresh;
+                    let (note, found, held) = (yields.then(|| Turns::note_of(&name)), None, None);
+                    wanted.push(Wanted {
+                        flight,
+                        name,
+                        listening,
+                        claim,
+                        waiter,
+                        note,
+                        found,
+                        held,
+                    });
+                }
                 Err(error) => {
                     let (right, period) = (Right::None(error), remote.copies.period());
                     to_load.push(ToLoad {
@@ -119,7 +126,7 @@ impl<K: Key, V: Value, E: LoadError> Fetch<'_, K, V, E> {
                         found: None,
                         right,
                         period,
-                        waited: Duration::ZERO,
+                        turn: None,
                     });
                 }
             }
@@ -139,24 +146,27 @@ impl<K: Key, V: Value, E: LoadError> Fetch<'_, K, V, E> {
     ) -> bool {
         let remote = self.remote;
         let (trust, period) = (remote.trust_for().await, remote.copies.period());
-        let (is_first, asked) = (self.first_answer.is_none(), Epoch::now());
+        let (is_first, asked, began) = (self.first_answer.is_none(), Epoch::now(), Instant::now());
+        if !is_first {
+            self.watch = remote.table.watch();
+            wanted.iter().for_each(|key| key.flight.state().untie_if_beaten());
+        }
         for key in wanted.iter_mut() {
             key.held = key.found.or_else(|| remote.held_version(key.flight.key()));
             key.flight.state().store.set_asked(asked);
-            if key.note.is_some() {
+            if key.note.is_some() && !is_first {
                 key.flight.state().store.set_waiting();
             }
         }
         let reads = wanted.iter().map(|key| {
-            let yields =
-                is_first && key.claim == Claim::IfDue && remote.turns.must_yield(&key.name);
+            let yields = key.note.is_some() && !key.waiter.may_claim();
             Read::new(&key.name, if yields { Claim::Never } else { key.claim }).holding(key.held)
         });
         let notes =
             wanted.iter().filter_map(|key| Some(Read::new(key.note.as_ref()?, Claim::Never)));
         let reads: Vec<_> = reads.chain(notes).collect();
         let mut replies = remote.link.get(&reads).await;
-        let (mut notes, waited) = (replies.split_off(wanted.len()).into_iter(), self.waited());
+        let (mut notes, took) = (replies.split_off(wanted.len()).into_iter(), began.elapsed());
         self.first_answer.get_or_insert_with(Instant::now);
         let mut is_in_a_hurry = false;
         for (mut key, reply) in mem::take(wanted).into_iter().zip(replies) {
@@ -164,26 +174,25 @@ impl<K: Key, V: Value, E: LoadError> Fetch<'_, K, V, E> {
                 remote.report(key.flight.key(), notice);
             }
             let note = key.note.as_ref().and_then(|_| notes.next()?.ok()?.entry);
+            let holder = reply.as_ref().ok().and_then(|found| found.holder);
+            let look = Look { holder, note: note.as_ref(), took, ..Look::default() };
             let next = match self.take(&mut key, reply, trust) {
-                Next::Wait if self.waits_in_vain(&key, note.is_some()) => {
-                    key.flight.state().store.stop_waiting();
-                    Next::Load(Right::Alone(remote.now()))
-                }
+                Next::Wait => self.wait_or_not(&mut key, look),
                 next => next,
             };
             is_in_a_hurry |= matches!(next, Next::AskAgain);
             match next {
-                Next::Landed => {}
+                Next::Landed => remote.turns.found(&key.name, &key.waiter, look),
                 Next::Load(right) => {
-                    let Wanted { flight, name, listening, found, .. } = key;
+                    let Wanted { flight, name, listening, found, waiter, .. } = key;
+                    let turn =
+                        right.turn_kind(self.kind).map(|it| remote.turns.begin(&name, &waiter, it));
                     let name = Some(name);
-                    // One write must not count twice, for the load that it waited for and its own.
-                    let waited = if flight.state().is_beaten() { Duration::ZERO } else { waited };
-                    to_load.push(ToLoad { flight, name, listening, found, right, period, waited });
+                    to_load.push(ToLoad { flight, name, listening, found, right, period, turn });
                 }
                 Next::Wait if self.takes_the_stale_value(&key.flight) => {}
                 Next::Wait => {
-                    key.note.get_or_insert_with(|| note_of(&key.name));
+                    key.note.get_or_insert_with(|| Turns::note_of(&key.name));
                     key.flight.state().store.set_asked(Epoch::NEVER);
                     key.flight.state().store.set_waiting();
                     wanted.push(key);
@@ -223,7 +232,8 @@ impl<K: Key, V: Value, E: LoadError> Fetch<'_, K, V, E> {
     }
 
     fn take_reply(&self, key: &mut Wanted<K, V, E>, found: Found, trust: TrustFor) -> Next {
-        let (remote, flight, Found { entry, lease, sent }) = (self.remote, &key.flight, found);
+        let (remote, flight, Found { entry, lease, sent, .. }) = (self.remote, &key.flight, found);
+        let has_lease = matches!(lease, Ok(Some(_)));
         let load_or = |next| match lease {
             Ok(Some(lease)) => Next::Load(Right::Lease(lease)),
             Ok(None) => next,
@@ -266,8 +276,16 @@ impl<K: Key, V: Value, E: LoadError> Fetch<'_, K, V, E> {
         let deadlines = remote.table.entries().lifetimes().deadlines(terms.life);
         let (now, good_until) = (remote.now(), remote.good_until(trust, sent));
         let is_fresh = now < deadlines.due && self.kind != Kind::Refresh;
+        // Another process has done the refresh that this flight waits for, though that is stale too.
+        let policy = remote.table.entries().lifetimes().policy(terms.life.ttl);
+        let is_renewed = flight.state().store.copied().is_some()
+            && flight.state().store.awaits_lease()
+            && !has_lease
+            && self.kind != Kind::Refresh
+            && now < deadlines.limit
+            && policy.state(now.since(terms.life.born)) != State::Expired;
         match value {
-            Some(value) if is_fresh => {
+            Some(value) if is_fresh || is_renewed => {
                 // This thread may stall before it lands, while readers go on joining.
                 return self.land(flight, value, terms, good_until.min(deadlines.limit));
             }
@@ -308,11 +326,27 @@ impl<K: Key, V: Value, E: LoadError> Fetch<'_, K, V, E> {
         Next::Load(Right::None(error))
     }
 
-    /// Whether the others' loads leave nothing to share, and there is no old value to serve either.
-    fn waits_in_vain(&self, key: &Wanted<K, V, E>, has_note: bool) -> bool {
-        let Remote { table, turns, .. } = self.remote;
-        let has_value = || table.entries().inspect(key.flight.key(), |_, it| it.is_visible());
-        (has_note || turns.is_hopeless(&key.name)) && has_value() != Some(true)
+    /// Nobody waits for a flight that has an old value to serve, so that never loads alone.
+    fn wait_or_not(&self, key: &mut Wanted<K, V, E>, look: Look<'_>) -> Next {
+        let (Remote { table, turns, .. }, store) = (self.remote, &key.flight.state().store);
+        let has_value = || {
+            let is_served = |_: &_, it: Standing| it.state() != State::Expired;
+            store.copied().is_some()
+                && table.is_current(&key.flight)
+                && table.entries().inspect(key.flight.key(), is_served) == Some(true)
+        };
+        match turns.advise(
+            &key.name,
+            &mut key.waiter,
+            Look { is_late: store.has_late_reader(), ..look },
+        ) {
+            Advice::Claim => Next::AskAgain,
+            Advice::LoadAlone if !has_value() => {
+                store.stop_waiting();
+                Next::Load(Right::Alone)
+            }
+            _ => Next::Wait,
+        }
     }
 
     /// A caller that would run the loader itself cannot leave early, as other waiters do. So when

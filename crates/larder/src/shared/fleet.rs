@@ -6,7 +6,6 @@ use std::time::Duration;
 use larder_health::StoreState;
 use larder_store::{StoreError, StoreErrorKind};
 
-use super::check::Checks;
 use super::fetch::{self};
 use super::news::News;
 use super::put::Puts;
@@ -24,8 +23,7 @@ pub(crate) struct Fleet<K, V, E> {
     remote: Arc<Remote<K, V, E>>,
     wait_for_lease: Duration,
     puts: Puts,
-    checks: Checks<K>,
-    stored_reads: StoredReads<K, V>,
+    stored_reads: Arc<StoredReads<K, V, E>>,
     /// The longest that a read waits for the store.
     longest_read: Duration,
     #[cfg(feature = "metrics")]
@@ -47,11 +45,10 @@ impl<K: Key, V: Value, E: LoadError> Fleet<K, V, E> {
         let (remote, log) = (Arc::new(remote), Arc::new(StateLog::new(Arc::clone(cache))));
         remote.link.observe(News { remote: Arc::downgrade(&remote), log: Arc::clone(&log) });
         Arc::new(Self {
+            stored_reads: StoredReads::new(Arc::clone(&remote), longest_read),
             remote,
             wait_for_lease,
             puts,
-            checks: Checks::new(),
-            stored_reads: StoredReads::new(),
             longest_read,
             #[cfg(feature = "metrics")]
             log,
@@ -66,11 +63,11 @@ impl<K: Key, V: Value, E: LoadError> Fleet<K, V, E> {
 
     /// Whether a read may use a copy that is due for checking.
     pub(crate) async fn check(&self, key: &K, copy: LocalCopy) -> bool {
-        self.checks.check(&self.remote, key, copy).await
+        self.stored_reads.check(key, copy).await
     }
 
     pub(crate) async fn read_stored(&self, key: &K) -> Result<Option<V>, StoreError> {
-        self.stored_reads.read(&self.remote, key, self.longest_read).await
+        self.stored_reads.read(key).await
     }
 
     /// Removes a copy's version from the store, and has `expire_here` remove the copy.

@@ -3,7 +3,6 @@
 //! The rest of the cache knows only [`Fleet`] and its settings. `unshared.rs` stands in for them
 //! when the feature is off.
 
-mod check;
 pub mod codec;
 mod fetch;
 mod fleet;

@@ -11,9 +11,8 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use futures_util::future::join_all;
 use larder_clock::Tick;
-use larder_link::{HeldLease, Invalidation, Link, Turn};
+use larder_link::{HeldLease, Invalidation, Link, Turn, TurnKind};
 use larder_store::{PutOutcome, Record, StoreError, StoreErrorKind, Version};
-use tokio::time::Instant;
 
 use super::remote::Remote;
 use crate::bounds::{Key, LoadError, Value};
@@ -41,8 +40,8 @@ pub(super) struct ToLoad<K: Key, V, E> {
     pub(super) right: Right,
     /// That of the subscription before the store was asked.
     pub(super) period: Period,
-    /// For other processes' loads.
-    pub(super) waited: Duration,
+    /// Unless other processes have no part in this load.
+    pub(super) turn: Option<Turn>,
 }
 
 /// By what right a key is loaded.
@@ -54,10 +53,21 @@ pub(super) enum Right {
         tags: Vec<String>,
         good_until: Tick,
     },
-    /// Since this tick, beside the holder of the lease, whose loads keep leaving nothing to share.
-    Alone(Tick),
+    /// Beside the holder of the lease, whose loads keep leaving nothing to share.
+    Alone,
     /// The store could not be asked, or would not give a lease.
     None(StoreError),
+}
+
+impl Right {
+    pub(super) fn turn_kind(&self, kind: Kind) -> Option<TurnKind> {
+        match self {
+            Self::Lease(_) if kind == Kind::Refresh => Some(TurnKind::Refresh),
+            Self::Lease(_) => Some(TurnKind::Leased),
+            Self::Alone => Some(TurnKind::Alone),
+            Self::Marker { .. } | Self::None(_) => None,
+        }
+    }
 }
 
 /// What became of a loaded value in the store.
@@ -66,8 +76,8 @@ enum Put {
     Accepted { copy: LocalCopy, good_until: Tick, error: Option<StoreError> },
     /// A write came first, or the store lost the lease.
     Refused(PutOutcome),
-    /// It was not offered. It is good for those who had joined by this tick.
-    Withheld(Tick),
+    /// It was not offered.
+    Withheld,
     /// The store may still have the old value.
     Failed(StoreError),
 }
@@ -96,7 +106,6 @@ impl Puts {
         for key in keys.iter().filter(|key| matches!(key.right, Right::Lease(_))) {
             key.flight.state().store.set_leased(*epoch);
         }
-        let began = Instant::now();
         let renewing = self.keep_renewing(remote, &mut keys);
         let Ok(mut returned) = race(pin!(job.load(&flights)), Box::pin(renewing)).await;
         let finish = |key: ToLoad<K, V, E>| {
@@ -104,15 +113,8 @@ impl Puts {
             let has_begun = returned.has_begun;
             async move {
                 match loaded {
-                    Ok((landing, labels)) => {
-                        self.land(remote, key, (landing, &labels), began).await
-                    }
-                    Err(error) => {
-                        let turn =
-                            Turn { waited: key.waited, took: began.elapsed(), has_failed: true };
-                        key.name.as_ref().inspect(|name| _ = remote.turns.add(name, turn));
-                        fail(remote, key, error, has_begun).await
-                    }
+                    Ok((landing, labels)) => self.land(remote, key, (landing, &labels)).await,
+                    Err(error) => fail(remote, key, error, has_begun).await,
                 }
             }
         };
@@ -163,33 +165,23 @@ impl Puts {
         remote: &Remote<K, V, E>,
         key: ToLoad<K, V, E>,
         (mut landing, labels): (Landing<K, V>, &Labels),
-        began: Instant,
     ) -> Option<StoreError> {
-        let ToLoad { flight, name, listening, found, right, period, waited } = key;
+        let ToLoad { flight, name, listening, found, right, period, turn } = key;
         let (is_refresh, born) = (flight.state().kind == Kind::Refresh, landing.terms.life.born);
-        let had_lease = matches!(right, Right::Lease(_));
         let put = put(remote, (&flight, &listening), right, &landing, labels).await;
         let if_heard = remote.subscription.trust_if_heard_since(period, remote.now());
         let deadlines = remote.table.entries().lifetimes().deadlines(landing.terms.life);
         let is_fruitless = match put {
             // The others may not look in time to find it fresh.
             Put::Accepted { copy, .. } => {
-                had_lease
-                    && (copy.version().is_none() || deadlines.due <= born.plus(self.poll_every))
+                copy.version().is_none()
+                    || deadlines.due <= remote.now().plus(self.poll_every.saturating_mul(2))
             }
-            Put::Refused(_) | Put::Withheld(_) => true,
+            Put::Refused(_) | Put::Withheld => true,
             Put::Failed(_) => false,
         };
-        let turn = Turn { waited, took: began.elapsed(), has_failed: false };
-        let note = name.as_ref().and_then(|name| {
-            if !is_fruitless {
-                remote.turns.forget(name);
-                return None;
-            }
-            Some((name.clone(), remote.turns.add(name, turn).filter(|_| had_lease)?))
-        });
         let (copy, good_until, error) = match put {
-            Put::Withheld(began) => (None, just_after(began), None),
+            Put::Withheld => (None, Tick::PAST, None),
             Put::Accepted { copy, good_until, error } => {
                 self.refusals_in_a_row.store(0, Relaxed);
                 (Some(copy), good_until, error)
@@ -202,11 +194,15 @@ impl Puts {
                 (None, Tick::PAST, discarded.err().inspect(|_| remote.count_error()))
             }
             Put::Refused(outcome) => {
-                let is_explained = !remote.table.is_current(&flight) || flight.state().is_beaten();
-                let error = match is_explained {
-                    true => None,
-                    false => self.refusal(&remote.link, outcome, if_heard.is_some()).await,
+                let is_explained =
+                    || !remote.table.is_current(&flight) || flight.state().is_beaten();
+                let error = match turn.as_ref().filter(|_| !is_explained()) {
+                    Some(turn) => {
+                        self.refusal(&remote.link, turn, outcome, if_heard.is_some()).await
+                    }
+                    None => None,
                 };
+                let error = error.filter(|_| !is_explained());
                 let trust = if_heard.filter(|_| error.is_some()).map(|trust| trust.from(born));
                 let error = error.inspect(|_| remote.count_error());
                 (trust.map(|trust| listening.copy(None, trust)), Tick::PAST, error)
@@ -235,10 +231,8 @@ impl Puts {
         landing.terms.copy = copy.map(|copy| remote.tagged(copy, &labels.tags));
         let (unshared, to_report) = if is_refresh { (error, None) } else { (None, error) };
         to_report.into_iter().for_each(|error| remote.report(flight.key(), error));
+        turn.into_iter().for_each(if is_fruitless { Turn::left_nothing } else { Turn::shared });
         remote.table.land(&flight, &mut landing);
-        if let Some((name, life)) = note {
-            remote.link.leave_note(&name, life).await;
-        }
         unshared
     }
 
@@ -246,16 +240,17 @@ impl Puts {
     async fn refusal(
         &self,
         link: &Link,
+        turn: &Turn,
         outcome: PutOutcome,
         is_heard: bool,
     ) -> Option<StoreError> {
         let enough = if is_heard { REFUSALS_IF_HEARD } else { REFUSALS_IF_UNHEARD };
-        let cause = if outcome == PutOutcome::TagInvalidated {
+        let cause = if outcome == PutOutcome::Invalidated {
             return None;
         } else if outcome == PutOutcome::TagsUnknown {
             "too many tags were invalidated during the load to tell whether its own were among them"
         } else if self.refusals_in_a_row.fetch_add(1, Relaxed).saturating_add(1) >= enough {
-            if !is_heard && !link.loses_leases().await {
+            if turn.was_displaced().await || !is_heard && !link.loses_leases().await {
                 self.refusals_in_a_row.store(0, Relaxed);
                 return None;
             }
@@ -277,7 +272,7 @@ async fn put<K: Key, V: Value, E: LoadError>(
 ) -> Put {
     let mut lease = match right {
         Right::Lease(lease) => lease,
-        Right::Alone(began) => return Put::Withheld(began),
+        Right::Alone => return Put::Withheld,
         Right::None(error) => return Put::Failed(error),
         // The marker's version says nothing of a tag that it does not have.
         Right::Marker { copy, tags, good_until } => {
@@ -296,7 +291,7 @@ async fn put<K: Key, V: Value, E: LoadError>(
     let removal = Record::new(Vec::new(), Vec::new(), Duration::ZERO, Duration::ZERO);
     let record = encoded.as_ref().map_or(&removal, |encoded| &encoded.record);
 
-    flight.state().store.set_putting();
+    flight.state().store.set_asked(Epoch::now());
     let outcome = match lease.put(record, flight.state().kind == Kind::Refresh).await {
         Ok(outcome) => outcome,
         Err(error) => {
@@ -318,17 +313,18 @@ async fn put<K: Key, V: Value, E: LoadError>(
 /// The lease goes back first, so that whoever gets the error can load again at once.
 async fn fail<K: Key, V: Value, E: LoadError>(
     remote: &Remote<K, V, E>,
-    ToLoad { flight, listening, right, .. }: ToLoad<K, V, E>,
+    ToLoad { flight, listening, right, turn, .. }: ToLoad<K, V, E>,
     error: Error<E>,
     has_begun: bool,
 ) -> Option<StoreError> {
+    turn.into_iter().for_each(if has_begun { drop } else { Turn::forgo });
     let (now, subscription) = (remote.now(), &remote.subscription);
     let (trust, store_error) = match right {
         Right::Lease(lease) => {
             let trust = subscription.trust_for(now);
             (trust, lease.release().await.err().inspect(|_| remote.count_error()))
         }
-        Right::Marker { .. } | Right::Alone(_) => (subscription.trust_for(now), None),
+        Right::Marker { .. } | Right::Alone => (subscription.trust_for(now), None),
         Right::None(error) => (subscription.trust_for(now).unheard(), Some(error)),
     };
     store_error.into_iter().for_each(|error| remote.report(flight.key(), error));

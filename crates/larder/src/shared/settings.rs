@@ -209,8 +209,8 @@ impl<K: Key, V: Value> FleetSettings<K, V> {
             Subscription::new(copies.clone(), link.has_broadcasts(), options.local_ttl);
         let (table, counters) = (Arc::clone(table), counters.clone());
         let remote = Remote {
+            turns: Turns::new(link.clone(), poll_every),
             link,
-            turns: Turns::new(poll_every),
             subscription,
             copies,
             table,

@@ -73,15 +73,18 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
         self.changes.watch(key)
     }
 
-    /// Keeps what such a read found, unless the entry has changed or is one to trust anyway.
+    /// Keeps what such a read found, unless the entry has changed, or is one to trust anyway and not
+    /// the copy that was `held` before the read.
     pub(crate) fn copy_unless_changed(
         &self,
         key: &K,
-        value: V,
-        terms: Terms<K>,
+        (value, terms): (V, Terms<K>),
+        held: Option<Version>,
         changes: &KeyWatch<'_>,
     ) {
-        let is_trusted = || self.entries.inspect(key, |_, it| it.is_visible()) == Some(true);
+        let is_held = |it: &Standing| held.is_some() && it.copy.and_then(|it| it.version()) == held;
+        let is_trusted =
+            || self.entries.inspect(key, |_, it| it.is_visible() && !is_held(&it)) == Some(true);
         self.seed_unless(key, value, terms, || changes.saw_a_change() || is_trusted());
     }
 
@@ -96,11 +99,7 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
         let has_version = |copy: &LocalCopy| copy.version() == Some(version);
         let is_that_copy = |stored: &Stored<K, V>| stored.copy().is_some_and(has_version);
         let gate = self.flights.gate(key);
-        // What replaced it may be this process's own put, whose answer will tell if it was not.
-        if gate.current().is_some_and(|flight| flight.state().store.is_putting()) {
-            drop(gate);
-            self.drop_copy(key, has_version);
-        } else if self.entries.holds(key, is_that_copy) {
+        if self.entries.holds(key, is_that_copy) {
             let taken = self.overtake(gate, key, is_that_copy);
             self.dispose(taken, RemovalCause::Invalidated);
         }

@@ -108,6 +108,11 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
         &self.tags
     }
 
+    #[cfg(feature = "shared")]
+    pub(crate) fn tasks(&self) -> &Tasks {
+        &self.tasks
+    }
+
     pub(crate) fn reporter(&self) -> &Arc<Reporter<K, E>> {
         &self.reporter
     }

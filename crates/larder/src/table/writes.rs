@@ -10,6 +10,8 @@ use crate::entries::copies::LocalCopy;
 use crate::entries::{Change, InsertOptions, Lane, RemovalCause, Stored, Terms, Watch};
 use crate::flights::{Flight, Gate, Kind};
 
+type Spares<K, V, E> = fn(&Flight<K, V, E>) -> bool;
+
 impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
     /// The terms of a value that is inserted now, with options that have its own TTL.
     #[inline]
@@ -88,8 +90,7 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
     {
         let was_refreshing = gate.current().is_some_and(|it| it.state().kind == Kind::Refresh);
         // The flight runs on for its waiters, but `land` will find that it is not current.
-        let current = gate.current().map(Flight::state).filter(|it| !it.is_set_aside.is_set());
-        if !current.is_some_and(|it| it.store.survives_removal()) {
+        if !gate.current().is_some_and(Self::survives_removal) {
             gate.forget();
         }
         let entry = self.entries.take_if(key, |stored| was_refreshing || test(stored));
@@ -98,20 +99,25 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
         Taken { entry, error: self.take_error(key) }
     }
 
+    /// Tells a flight that its key is being removed. One that has read nothing yet need not be overtaken.
+    fn survives_removal(flight: &Flight<K, V, E>) -> bool {
+        !flight.state().is_set_aside.is_set() && flight.state().store.survives_removal()
+    }
+
     pub(crate) fn clear(&self) {
-        self.clear_if(|| true);
+        self.clear_if(Self::survives_removal, || true);
     }
 
     pub(crate) fn set_enabled(&self, enabled: bool) {
         // Enabling counts as a write too, so that a load from the time before seeds nothing.
         if !(enabled && self.is_enabled()) {
-            self.clear_if(|| !self.is_enabled.swap(enabled, SeqCst) || !enabled);
+            self.clear_if(|_| false, || !self.is_enabled.swap(enabled, SeqCst) || !enabled);
         }
     }
 
-    /// Overtakes every flight, and empties the cache if `test` says so.
-    fn clear_if(&self, test: impl FnOnce() -> bool) {
-        let entries = self.overtake_all(|_| {
+    /// Overtakes the flights that it does not spare, and empties the cache if `test` says so.
+    fn clear_if(&self, spares: Spares<K, V, E>, test: impl FnOnce() -> bool) {
+        let entries = self.overtake_all(spares, |_| {
             let entries = test().then(|| self.entries.take_all());
             self.changes.record_all();
             entries
@@ -124,7 +130,7 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
     /// The predicate cannot be asked about a value that is still loading, so every flight is
     /// overtaken. Returns the number of entries removed.
     pub(crate) fn invalidate_if(&self, mut predicate: impl FnMut(&K, &V) -> bool) -> usize {
-        let unrefreshed: Vec<_> = self.overtake_all(|refreshing| {
+        let unrefreshed: Vec<_> = self.overtake_all(Self::survives_removal, |refreshing| {
             refreshing.filter_map(|key| self.entries.take_if(key, |_| true)).collect()
         });
         let count = unrefreshed.len();
@@ -135,15 +141,23 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
         count + entries.filter(|(key, value)| predicate(key, value) && self.invalidate(key)).count()
     }
 
-    /// Overtakes every flight and forgets every error. `then` runs with all gates locked, and gets
-    /// the keys that were being refreshed.
-    fn overtake_all<R>(&self, then: impl FnOnce(&mut dyn Iterator<Item = &K>) -> R) -> R {
-        let (result, errors) = self.flights.forget_all(|flights| {
-            let refreshes = flights.iter().filter(|flight| flight.state().kind == Kind::Refresh);
-            let result = then(&mut refreshes.map(|flight| flight.key()));
-            self.writes.record_all();
-            (result, self.errors.as_ref().map(|errors| errors.take_all()))
-        });
+    /// Overtakes the flights that it does not spare, and forgets every error. `then` runs with all
+    /// gates locked, and gets the keys that were being refreshed.
+    fn overtake_all<R>(
+        &self,
+        spares: Spares<K, V, E>,
+        then: impl FnOnce(&mut dyn Iterator<Item = &K>) -> R,
+    ) -> R {
+        let (result, errors) = self.flights.forget_if(
+            |flight| !spares(flight),
+            |flights| {
+                let refreshes =
+                    flights.iter().filter(|flight| flight.state().kind == Kind::Refresh);
+                let result = then(&mut refreshes.map(|flight| flight.key()));
+                self.writes.record_all();
+                (result, self.errors.as_ref().map(|errors| errors.take_all()))
+            },
+        );
         for error in errors.into_iter().flatten() {
             self.dispose_of_error(Some(Box::new(error)), RemovalCause::Invalidated);
         }

@@ -144,7 +144,9 @@ async fn nor_does_it_where_writes_are_not_heard() {
 async fn nor_does_a_value_that_is_not_kept() {
     let with_no_ttl = fleet_of(8, true, || Cache::pull_through().ttl(ms(0)), |_, _, _| {});
     let not_stored = fleet_of(8, true, Cache::pull_through, |_, _, load| load.do_not_store());
-    for (_, fleet, _) in [with_no_ttl, not_stored] {
+    let always_stale = || Cache::stale_while_revalidate().ttl(ms(0)).stale_for(ms(220));
+    let always_stale = fleet_of(8, false, always_stale, |_, _, _| {});
+    for (_, fleet, _) in [with_no_ttl, not_stored, always_stale] {
         let (slowest, _) = read_steadily(&fleet, async |_| 0).await;
         assert!(slowest <= ms(1_000), "{slowest:?}");
     }
@@ -169,7 +171,61 @@ async fn processes_whose_loads_fail_take_turns() {
     origin.set_down(true);
     let (slowest, _) = read_steadily(&fleet, async |_| 0).await;
     println!("failing: {slowest:?}");
-    assert!(slowest <= ms(2_000) && origin.loads() <= 26, "{slowest:?} {}", origin.loads());
+    assert!(slowest <= ms(1_200) && origin.loads() <= 26, "{slowest:?} {}", origin.loads());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_flight_that_waits_for_a_lease_outlasts_each_kind_of_write_and_is_shared_afterwards() {
+    for write in ["key", "tag", "clear"] {
+        let (origin, fleet, _) = fleet_of(3, true, Cache::pull_through, |_, _, it| it.tag("t"));
+        let _holder = spawn_get(&fleet[0], 1);
+        pass(10).await;
+        let (waiter, loading) = (fleet[1].clone(), origin.clone());
+        let waiter = tokio::spawn(async move {
+            let loader = |key, load: Load| async move {
+                load.tag("t");
+                loading.load(key).await
+            };
+            waiter.get_with_context(&1, loader).await
+        });
+        pass(10).await;
+        origin.set(1, 7);
+        match write {
+            "key" => _ = fleet[1].invalidate(&1).await.unwrap(),
+            "tag" => fleet[1].invalidate_tag("t").await.unwrap(),
+            _ => fleet[1].clear().await.unwrap(),
+        }
+        let later = spawn_get(&fleet[1], 1);
+        pass(1).await;
+        assert_eq!(fleet[1].loads_in_flight(), 1, "{write}");
+        assert_eq!([waiter.await.unwrap().unwrap(), later.await.unwrap().unwrap()], [7, 7]);
+        assert_eq!((get(&fleet[2], 1).await, origin.loads()), (7, 2), "{write}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn refreshes_that_follow_each_other_do_not_keep_their_key_owed() {
+    let Pair { origin, a, to_a, .. } = USUAL.pair(0);
+    origin.set_delay(100);
+    to_a.faults().is_down = true;
+    assert!(a.refresh(&1).await.is_err());
+    to_a.faults().is_down = false;
+    assert!(a.refresh(&1).await.is_ok());
+    assert_eq!(a.store_state(), Some(larder::StoreState::InUse));
+}
+
+#[tokio::test(start_paused = true)]
+async fn callers_of_get_if_stored_share_their_calls_however_slow_and_whoever_stalls() {
+    let Pair { a, b, to_b, .. } = USUAL.pair(0);
+    a.insert(1, 5).await.unwrap();
+    to_b.faults().delay = (200, 200);
+    let mut stalled = Box::pin(b.get_if_stored(&1));
+    assert!(futures_util::poll!(&mut stalled).is_pending());
+    pass(10).await;
+    let began = Instant::now();
+    let answers = join_all((0..100).map(|_| b.get_if_stored(&1))).await;
+    assert!(answers.iter().all(|it| matches!(it, Ok(Some(5)))) && began.elapsed() < ms(810));
+    assert_eq!(to_b.take_calls(), ["get"; 2]);
 }
 
 #[tokio::test(start_paused = true)]

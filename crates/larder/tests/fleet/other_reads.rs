@@ -40,18 +40,6 @@ async fn callers_of_get_if_stored_share_a_call_but_none_that_began_before_them()
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_get_if_stored_that_is_no_longer_polled_holds_others_up_for_two_store_timeouts() {
-    let Pair { a, b, to_b, .. } = USUAL.pair(0);
-    a.insert(1, 7).await.unwrap();
-    b.get_if_stored(&2).await.unwrap();
-    to_b.faults().delay = (0, 100);
-    let mut stalled = Box::pin(b.get_if_stored(&1));
-    assert!(stalled.as_mut().now_or_never().is_none());
-    let start = Instant::now();
-    assert_eq!((b.get_if_stored(&1).await.unwrap(), start.elapsed()), (Some(7), ms(1_100)));
-}
-
-#[tokio::test(start_paused = true)]
 async fn get_if_stored_leaves_no_copy_of_what_a_write_overtook() {
     for (kind, is_local) in WRITES.into_iter().flat_map(|kind| [(kind, true), (kind, false)]) {
         let Pair { origin, a, b, to_a, .. } = USUAL.pair(0);
