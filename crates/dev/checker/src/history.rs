@@ -191,7 +191,7 @@ pub struct Level {
     pub name: String,
     /// Each count.
     pub samples: Vec<usize>,
-    /// What it may gain after the first half, as tables fill and queues come and go.
+    /// What it may gain over the higher quarter of the first half, as tables fill and queues come and go.
     pub slack: usize,
 }
 

@@ -44,6 +44,8 @@ pub struct Terms {
 pub struct StoreTerms {
     /// Whether it is a Redis.
     pub has_broadcasts: bool,
+    /// How many it has.
+    pub servers: usize,
     /// `store_timeout`.
     pub timeout: Duration,
     /// The setting.
@@ -77,6 +79,19 @@ pub struct KeyTerms {
 
 /// How long a background refresh may wait for company.
 const REFRESH_WINDOW: Duration = Duration::from_secs(1);
+
+/// The most that a cache has in flight each way.
+const BYTES_OF_A_TRIP: f64 = (4 << 20) as f64;
+/// How often a value that is wanted may cross one connection: it is read, claimed, and replaced.
+pub(crate) const CROSSINGS: f64 = 4.0;
+
+impl StoreTerms {
+    /// How long so many bytes keep a connection busy.
+    pub(crate) fn crossing(&self, bytes: usize) -> Duration {
+        let by_trips = self.round_trip.mul_f64(bytes as f64 / BYTES_OF_A_TRIP);
+        by_trips.max(Duration::from_secs_f64(bytes as f64 / self.bytes_a_second))
+    }
+}
 
 impl Terms {
     pub(crate) fn of(&self, key: Key) -> KeyTerms {

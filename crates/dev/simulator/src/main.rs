@@ -3,6 +3,8 @@
 mod clock;
 mod dice;
 mod fleet;
+#[cfg(all(test, larder_simulation))]
+mod scenes;
 mod search;
 mod service;
 mod simulation;
@@ -36,7 +38,13 @@ fn main() -> ExitCode {
         .arg(number("runs", "100", 1, "How many seeds to run"))
         .arg(number("jobs", "2", 1, "How many to run at a time"))
         .arg(flag("brief", "Name each failure's rules, and explain none"))
+        .arg(
+            Arg::new("trace")
+                .long("trace")
+                .help("Print each operation on the items with this text"),
+        )
         .get_matches();
+    options.get_one::<String>("trace").inspect(|&text| store::trace(text.clone()));
     search(&options)
 }
 

@@ -88,7 +88,7 @@ pub(crate) fn simulate(service: &Service, dice: &mut Dice) -> Run {
 
 /// Each may gain a fixed amount, and half of what it was, since queues come and go at random.
 fn levels(service: &Service, samples: &[[usize; 5]]) -> Vec<Level> {
-    // A queue for the origin may be slow to fill, up to what arrives in one timeout.
+    // A queue may be slow to fill, up to what arrives in the longest wait.
     let queued = service.most_queued();
     let slacks = [
         ("flights", 20 + 2 * service.processes + queued),

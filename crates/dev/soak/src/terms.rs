@@ -21,6 +21,7 @@ const MOST_GROWTH: usize = 2 << 20;
 pub(crate) fn terms(server: ServerKind, placement: Placement) -> Terms {
     let store = StoreTerms {
         has_broadcasts: server == ServerKind::Redis,
+        servers: placement.0.len(),
         timeout: STORE_TIMEOUT,
         lease_ttl: LEASE_TTL,
         poll_every: POLL_EVERY,

@@ -5,9 +5,9 @@ use crate::violation::{Rule, Violation};
 
 pub(super) fn check(index: &Index<'_>) -> Vec<Violation> {
     let growth = index.run.levels.iter().filter_map(|level| {
-        let quarters @ [_, warm, _, last] = level.quarters()?;
+        let quarters @ [first, second, _, last] = level.quarters()?;
         let evidence = || format!("{}, in each quarter of the run: {quarters:?}", level.name);
-        (last > warm + level.slack).then(|| Rule::Growth.broken(None, evidence()))
+        (last > first.max(second) + level.slack).then(|| Rule::Growth.broken(None, evidence()))
     });
     growth.collect()
 }

@@ -1,6 +1,6 @@
 //! The origin is spared: while a value or a load should serve a key, another load needs a cause.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::mem;
 use std::ops::Range;
 use std::time::Duration;
@@ -16,6 +16,8 @@ use crate::violation::{Rule, Violation, describe_load};
 
 /// On a real machine, news of a write can be so late that it beats the load that followed it.
 const CALLS_FOR_EACH_SPARE_LOAD: usize = 1_000;
+/// How long a batch waits for a lease of its own cache before it gives up its own.
+const LONGEST_HOLD_UP: Duration = Duration::from_secs(1);
 const EXAMPLES: usize = 4;
 
 /// A load that nothing explains.
@@ -68,8 +70,18 @@ fn unexplained<'a>(index: &'a Index<'a>) -> Vec<Unexplained<'a>> {
         let gone = evictions.iter().filter(|_| run.terms.store.is_none()).map(|&(_, at)| at..at);
         let causes = Causes::new(index, key, &gone.chain(clears.clone()).collect::<Vec<_>>());
         let outages = outages::of_key(run, key).collect();
-        let (stored, failed, unshared) = Default::default();
-        let mut judge = Judge { index, key, outages, causes, evictions, stored, failed, unshared };
+        let (stored, failed, unshared, subscriptions) = Default::default();
+        let mut judge = Judge {
+            index,
+            key,
+            outages,
+            causes,
+            evictions,
+            stored,
+            failed,
+            unshared,
+            subscriptions,
+        };
         for &load in loads {
             unexplained.extend(judge.objection(load).map(|instead| Unexplained {
                 key,
@@ -95,6 +107,8 @@ struct Judge<'a> {
     failed: Option<LoadBy<'a>>,
     /// Each process's latest load, if that succeeded in an outage.
     unshared: HashMap<ProcessId, &'a Load>,
+    /// The new subscriptions that have explained a load, each by the earliest time that it can have had.
+    subscriptions: HashSet<(ProcessId, Time)>,
 }
 
 impl<'a> Judge<'a> {
@@ -103,7 +117,7 @@ impl<'a> Judge<'a> {
         let (run, terms) = (self.index.run, &self.index.run.terms);
         let history = &run.histories[process];
         // From the call that took the lease to the one that stores the value.
-        let span = load.began.saturating_sub(terms.lead())..load.ended + terms.store_timeout();
+        let span = load.began.saturating_sub(terms.lead())..self.landed((process, load));
         let mut faults =
             self.outages.iter().filter(|it| it.affects(history) && it.overlaps(&span)).peekable();
         let is_clear = faults.peek().is_none();
@@ -114,7 +128,10 @@ impl<'a> Judge<'a> {
             self.unshared.insert(process, load);
         }
         if is_cut_off {
-            let own = unshared.filter(|earlier| self.trusts_its_own((process, earlier), load));
+            let own = unshared.filter(|earlier| {
+                self.trusts_its_own((process, earlier), load)
+                    && !self.has_subscribed_again(process, &(earlier.began..load.began))
+            });
             let own =
                 own.map(|earlier| format!("after its own {}", describe_load((process, earlier))));
             return own.or_else(|| self.trusted_copy((process, load)));
@@ -128,7 +145,9 @@ impl<'a> Judge<'a> {
         }
 
         // A lost lease excuses no load of a key that is stored.
-        let has_its_lease = is_clear && !self.was_starved((process, load), &span);
+        let has_its_lease = is_clear
+            && !self.was_starved((process, load), &span)
+            && !self.may_have_made_way((process, load));
         let (stored, failed) = (self.stored, self.failed);
         if has_its_lease {
             *(if load.has_succeeded() { &mut self.stored } else { &mut self.failed }) =
@@ -147,6 +166,16 @@ impl<'a> Judge<'a> {
         stored.or(failed).map(|earlier| format!("after a {}", describe_load(earlier)))
     }
 
+    /// When its value is in the store at the latest. Behind a burst of others, its caller shows that.
+    fn landed(&self, (process, load): LoadBy<'_>) -> Time {
+        let reads = self.index.reads_of(self.key);
+        let mut earlier =
+            reads[..reads.partition_point(|(_, it)| it.began <= load.began)].iter().rev();
+        let caller = earlier.find(|(by, _)| *by == process);
+        (load.ended + self.index.run.terms.store_timeout())
+            .max(caller.map_or(Time::ZERO, |it| it.1.ended))
+    }
+
     /// After two loads in a row that left no value in the store, each process loads as it would with
     /// no store, for three loads and four polls.
     fn has_nothing_to_share(&self, load: &Load) -> bool {
@@ -154,12 +183,15 @@ impl<'a> Judge<'a> {
         let Some(store) = &terms.store else { return false };
         let is_fruitless = |it: &Load| {
             let is_due_at_once = terms.of(self.key).fresh_for < store.timeout;
-            it.has_succeeded() && (is_due_at_once || self.causes.may_have_beaten(it))
+            it.has_succeeded() && is_due_at_once || self.causes.may_have_beaten(it)
         };
         let follows = |earlier: &Load, later: &Load| {
             let turn =
                 earlier.took().max(terms.load_time) + terms.batch_window + 10 * store.round_trip;
-            later.began <= earlier.ended + 3 * turn + 5 * store.poll_every
+            let queue = terms.max_concurrent_loads.map_or(Duration::ZERO, |_| terms.load_timeout);
+            // A lease may also be held in a queue, or by a process that a fault has kept from its load.
+            later.began <= earlier.ended + 3 * turn + 5 * store.poll_every + queue
+                || !outages::is_calm(self.index.run, &(earlier.ended..later.began))
         };
         let earlier = loads[..loads.partition_point(|(_, it)| it.began < load.began)].iter().rev();
         let recent =
@@ -240,6 +272,35 @@ impl<'a> Judge<'a> {
         outages.any(|outage| outage.lasts_through(earlier.began..load.began))
             && load.began - earlier.began < unshared_trust(history)
             && self.still_has(process, (earlier.began, earlier.ended), load)
+    }
+
+    /// A new subscription ends the trust in what was loaded without one. It may follow each fault's
+    /// start, on another server, and its end.
+    fn has_subscribed_again(&mut self, process: ProcessId, span: &Range<Time>) -> bool {
+        let run = self.index.run;
+        let Some(store) = run.terms.store.as_ref().filter(|it| it.has_broadcasts) else {
+            return false;
+        };
+        let outages = outages::all(run).filter(|it| it.affects(&run.histories[process]));
+        let changes = outages.flat_map(|it| {
+            (store.servers > 1).then_some(it.span.start).into_iter().chain([it.ended])
+        });
+        let mut changes = changes.filter(|&at| overlap(&(at..at + outages::BROADCAST), span));
+        changes.any(|at| self.subscriptions.insert((process, at)))
+    }
+
+    /// Whether the key's batch may have had to let it go: one of its loaders asked for this key, or
+    /// it waited for others for as long as a batch does before it gives up its leases.
+    fn may_have_made_way(&self, (process, load): LoadBy<'_>) -> bool {
+        let terms = &self.index.run.terms;
+        let is_nested = |&(by, read): &CallBy<'_>| {
+            by == process && read.is_nested && load.span().contains(&read.began)
+        };
+        !terms.batch_window.is_zero()
+            && load.keys.len() > 1
+            && load.keys.iter().any(|&key| terms.of(key).is_derived)
+            && (load.took() >= (terms.load_timeout / 4).min(LONGEST_HOLD_UP)
+                || self.index.reads_of(self.key).iter().any(is_nested))
     }
 
     /// With `trust_in_outage`, a copy from before an outage serves in it.

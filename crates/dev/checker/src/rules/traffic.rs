@@ -4,11 +4,11 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::time::Duration;
 
-use crate::history::{ProcessId, Time, Traffic, overlap};
+use crate::history::{Outcome, ProcessId, Time, Traffic, overlap};
 use crate::index::Index;
 use crate::operation::{Key, Operation};
 use crate::outages::is_calm;
-use crate::terms::StoreTerms;
+use crate::terms::{CROSSINGS, StoreTerms};
 use crate::violation::{Rule, Violation};
 
 /// A look reads the key's slot, the generation and a tag, and may take a second trip for the slot.
@@ -17,6 +17,8 @@ const FOR_A_LOOK: f64 = 4.0;
 const FOR_A_CHANGE: f64 = 10.0;
 /// A key, a header and the protocol's own words.
 const BYTES_OF_AN_OPERATION: f64 = 250.0;
+/// A smaller value comes with each look at its key, since it fits in the same packet.
+const SMALL: usize = 1_024;
 /// A process fetches each version about once.
 const FETCHES: f64 = 2.0;
 /// A value is stored, and goes both ways with the claim on its successor.
@@ -69,9 +71,16 @@ impl Budget {
             // Callers share a flight, but each `get_if_stored` asks for itself.
             let asks = read.began > user.until || !read.operation.may_load();
             user.waits += usize::from(read.has_waited() && asks);
+            // It may have taken a lease, and given it back unused.
+            let has_left = matches!(read.outcome, Some(Outcome::GaveUp | Outcome::TimedOut));
+            self.operations += if asks && has_left { FOR_A_CHANGE } else { 0.0 };
             user.waited += read.ended.saturating_sub(read.began.max(user.until));
             user.until = user.until.max(read.ended);
-            user.removals += usize::from(matches!(read.operation, Operation::UpdateLocal(_)));
+            // The fetch of a scoped read ends with its caller.
+            user.removals += usize::from(match read.operation {
+                Operation::GetScoped(_) => has_left,
+                ref other => matches!(other, Operation::UpdateLocal(_)),
+            });
         }
         let loads = index.loads_of(key).iter().filter(|it| overlap(&it.1.span(), span));
         let (loads, loading) =
@@ -81,8 +90,10 @@ impl Budget {
             begun_by(span.end) - begun_by(span.start)
         });
         let (terms, changes) = (index.run.terms.of(key), loads + writes.iter().sum::<usize>());
-        // A background refresh holds its lease while it waits for company or for a turn.
-        let holding = loading + (index.run.terms.lead() - store.timeout) * loads as u32;
+        // A refresh also holds its lease while it waits for company or a turn, and moves its value.
+        let waiting = index.run.terms.lead() - store.timeout;
+        let holding =
+            loading + (waiting + store.crossing(terms.bytes).mul_f64(CROSSINGS)) * loads as u32;
         let renewals = holding.div_duration_f64(store.lease_ttl / 3);
         self.operations += FOR_A_CHANGE * loads as f64 + FOR_A_LOOK * renewals;
         self.bytes += UPLOADS * (loads * terms.bytes) as f64;
@@ -94,8 +105,9 @@ impl Budget {
             // A wait ends with a look of its own, and a claim that loses a race needs another.
             let looks = user.reads.min(user.waits + changes + 1) + 2 * user.waits.min(changes);
             self.operations += FOR_A_LOOK * (looks as f64 + polls);
-            self.bytes +=
-                FETCHES * (terms.bytes * user.reads.min(changes + user.removals + 1)) as f64;
+            let fetches = FETCHES * user.reads.min(changes + user.removals + 1) as f64;
+            let small = if terms.bytes < SMALL { looks as f64 + polls } else { 0.0 };
+            self.bytes += (fetches + small) * terms.bytes as f64;
         }
         self.busiest = self.busiest.max(Some((users.values().map(|it| it.reads).sum(), key)));
     }

@@ -7,10 +7,11 @@ use std::ops::Range;
 use std::time::Duration;
 
 use crate::fault::Fault;
-use crate::history::{History, Load, Time, overlap};
+use crate::history::{Call, History, Load, Time, overlap};
 use crate::index::{CallBy, Index};
 use crate::operation::Operation;
 use crate::outages::{self, aftermaths};
+use crate::terms::CROSSINGS;
 use crate::violation::{Rule, Violation};
 
 const LOADS: u32 = 3;
@@ -18,8 +19,10 @@ const LOADS: u32 = 3;
 const TRIPS_FOR_A_LOAD: u32 = 10;
 /// An insert with a tag, behind one of the same key.
 const TRIPS_FOR_A_WRITE: u32 = 10;
-/// How often a value that is wanted may cross one connection: it is read, claimed, and replaced.
-const CROSSINGS: f64 = 4.0;
+/// How many keys of a burst take one round trip.
+const KEYS_OF_A_TRIP: f64 = 128.0;
+/// What the longest tag log adds to each crossing, since it is read with a claim and with a put.
+const TAG_LOG: usize = 1_280;
 /// Timers round up to this.
 const TICK: Duration = Duration::from_millis(1);
 
@@ -62,30 +65,34 @@ fn queues(index: &Index<'_>, history: &History) -> Vec<Range<Time>> {
     queues
 }
 
-/// The bytes of all the values that the process has waited for, up to each call's beginning. Callers
-/// that wait for a key together need it once.
-fn demand(index: &Index<'_>, history: &History) -> Vec<(Time, usize)> {
-    let (mut waits_until, mut bytes) = (HashMap::new(), 0);
-    let calls = history.calls.iter().filter(|call| call.has_waited()).map(|call| {
+/// The values that a process has waited for: when, and with their bytes. Callers that wait for a key
+/// together need it once.
+fn demand(index: &Index<'_>, history: &History) -> Vec<(Range<Time>, usize)> {
+    let (mut waits_until, mut demand) = (HashMap::new(), Vec::new());
+    let bytes = |key| {
+        let terms = index.run.terms.of(key);
+        terms.bytes + terms.tag.map_or(0, |_| TAG_LOG)
+    };
+    for call in history.calls.iter().filter(|call| call.has_waited()) {
         if let Operation::Insert(key) = call.operation {
-            bytes += index.run.terms.of(key).bytes;
+            demand.push((call.span(), bytes(key)));
         }
         for &key in call.operation.reads() {
             let until: &mut Time = waits_until.entry(key).or_default();
             if *until <= call.began || call.operation.is_refresh() {
-                (*until, bytes) = (call.ended, bytes + index.run.terms.of(key).bytes);
+                *until = call.ended;
+                demand.push((call.span(), bytes(key)));
             }
         }
-        (call.began, bytes)
-    });
-    calls.collect()
+    }
+    demand
 }
 
 struct Waits<'a> {
     index: &'a Index<'a>,
     queues: Vec<Range<Time>>,
     /// Of each process.
-    demand: Vec<Vec<(Time, usize)>>,
+    demand: Vec<Vec<(Range<Time>, usize)>>,
 }
 
 impl Waits<'_> {
@@ -106,7 +113,11 @@ impl Waits<'_> {
         };
         // The cheapest test comes first.
         let span = (call.ended - call.began > least).then(|| self.unexcused((process, call)))?;
-        let (took, transfer) = (span.end.saturating_sub(span.start), self.transfer(&span));
+        let took = span.end.saturating_sub(span.start);
+        if took <= least {
+            return None;
+        }
+        let transfer = self.transfer(&span, call, least.div_duration_f64(trip));
         if took <= least + transfer || !call.operation.may_load() {
             return Some((span, least + transfer)).filter(|(_, bound)| took > *bound);
         }
@@ -137,20 +148,23 @@ impl Waits<'_> {
         excuses.fold(call.began, |since, excuse| since.max(excuse.end))..call.ended
     }
 
-    /// How long the busiest process's connection needs for what it asked for in `span`, or as long
-    /// before it.
-    fn transfer(&self, span: &Range<Time>) -> Duration {
+    /// How long the busiest process's connection needs for what it waited for in `span`, or a store
+    /// timeout before it. Reads queue for that. Each of a write's `trips` waits only for what is in
+    /// flight, which is two values or what crosses in a fifth of the store's timeout.
+    fn transfer(&self, span: &Range<Time>, call: &Call, trips: f64) -> Duration {
         let Some(store) = &self.index.run.terms.store else { return Duration::ZERO };
-        let since = span
-            .start
-            .min(span.end)
-            .saturating_sub(span.end.saturating_sub(span.start) + store.timeout);
-        let bytes = self.demand.iter().map(|demand| {
-            let until = |time| {
-                demand[..demand.partition_point(|it| it.0 <= time)].last().map_or(0, |it| it.1)
-            };
-            until(span.end) - until(since)
+        let span = span.start.saturating_sub(store.timeout)..span.end;
+        let time = |bytes| store.crossing(bytes).as_secs_f64();
+        let times = self.demand.iter().map(|demand| {
+            let begun = &demand[..demand.partition_point(|it| it.0.start <= span.end)];
+            let sizes = || begun.iter().filter(|it| overlap(&it.0, &span)).map(|it| it.1);
+            let queue = CROSSINGS * time(sizes().sum());
+            if call.operation.reads().is_empty() {
+                let window = store.timeout.as_secs_f64() / 5.0;
+                return queue.min(trips * window.max(2.0 * time(sizes().max().unwrap_or(0))));
+            }
+            queue + sizes().count() as f64 / KEYS_OF_A_TRIP * store.round_trip.as_secs_f64()
         });
-        Duration::from_secs_f64(CROSSINGS * bytes.max().unwrap_or(0) as f64 / store.bytes_a_second)
+        Duration::from_secs_f64(times.fold(0.0, f64::max))
     }
 }

@@ -206,3 +206,29 @@ fn a_failed_tag_invalidation_explains_as_much_if_memcached_fills_before_its_last
     assert_eq!(filled_at(4_000), []);
     assert_eq!(filled_at(8_000), [Rule::Loads]);
 }
+
+#[test]
+fn a_subscription_that_moves_to_another_server_explains_one_load() {
+    let loads_at = |times: &[u64]| {
+        let mut run = run(Redis).fault(Fault::StopServer(0), 2_000..9_000);
+        run.terms.store.as_mut().unwrap().servers = 3;
+        times.iter().fold(run, |run, &time| run.load(READER, time)).broken()
+    };
+    assert_eq!(loads_at(&[2_100, 2_200]), []);
+    assert_eq!(loads_at(&[2_100, 2_200, 2_300]), [Rule::Loads]);
+    assert_eq!(loads_at(&[6_100, 6_200]), [Rule::Loads]);
+}
+
+#[test]
+fn a_gathered_batch_explains_a_load_of_a_key_that_its_own_loader_reads() {
+    let loaded_again = |window: u64, is_nested: bool| {
+        let mut run = stored(Redis).load(WRITER, 5).call(WRITER, Operation::Get(KEY), 2..3, None);
+        run.terms.batch_window = at(window);
+        run.histories[WRITER].loads[0].keys.push(PAGE);
+        run.histories[WRITER].calls[0].is_nested = is_nested;
+        run.broken()
+    };
+    assert_eq!(loaded_again(1, true), []);
+    assert_eq!(loaded_again(0, true), [Rule::Loads]);
+    assert_eq!(loaded_again(1, false), [Rule::Loads]);
+}

@@ -56,6 +56,7 @@ fn run(server: ServerKind) -> Run {
         |id| History { slot: id, local_ttl: (id == ASKER).then_some(at(0)), ..History::default() };
     let store = StoreTerms {
         has_broadcasts: server == Redis,
+        servers: if server == Redis { 1 } else { 3 },
         timeout: at(500),
         lease_ttl: at(1_000),
         poll_every: at(19),

@@ -120,16 +120,28 @@ impl Service {
         self.sharing.is_none() && self.streams.iter().all(|stream| stream.verb != Verb::Refresh)
     }
 
-    /// How many flights or calls can be waiting for an origin that does not keep up.
+    /// How many flights or calls can be waiting for an origin or a network that does not keep up, or
+    /// for their turns at one that fails.
     pub(crate) fn most_queued(&self) -> usize {
-        let rates = self.streams.iter().map(|it| match (it.pace, it.verb) {
-            (Pace::ASecond(rate), Verb::GetMany(keys)) => rate * keys as f64,
-            (Pace::ASecond(rate), _) => rate,
-            (Pace::Burst { .. }, _) => 0.0,
-        });
+        let (mut rate, mut burst) = (0.0, 0);
+        for stream in &self.streams {
+            let keys = if let Verb::GetMany(keys) = stream.verb { keys } else { 1 };
+            match stream.pace {
+                Pace::ASecond(calls) => rate += calls * keys as f64,
+                Pace::Burst { calls, .. } => burst = burst.max(calls * keys * self.data.bytes),
+            }
+        }
+        let Self { settings, origin, .. } = self;
+        let mut wait =
+            settings.max_concurrent_loads.map_or(Duration::ZERO, |_| settings.load_timeout);
+        if let Some(sharing) = &self.sharing {
+            let load = if origin.hangs > 0.0 { settings.load_timeout } else { origin.load_time };
+            let turns = if origin.fails + origin.hangs > 0.0 { self.processes } else { 0 };
+            wait += (load + sharing.poll_every) * turns as u32
+                + Duration::from_secs_f64(burst as f64 / sharing.layout.bytes_a_second());
+        }
         let caches = if self.data.pages == Pages::None { 1.0 } else { 2.0 };
-        let queued = caches * rates.sum::<f64>() * self.settings.load_timeout.as_secs_f64();
-        if self.overload.is_some() { queued as usize } else { 0 }
+        (caches * rate * wait.as_secs_f64()) as usize
     }
 
     /// How many new values a second the network carries with ease, and a run can afford.

@@ -56,6 +56,7 @@ fn store_terms(sharing: &Sharing, data: Data) -> StoreTerms {
     };
     StoreTerms {
         has_broadcasts: layout.has_broadcasts,
+        servers: layout.servers,
         timeout: sharing.store_timeout,
         lease_ttl: sharing.lease_ttl,
         poll_every: sharing.poll_every,

@@ -8,7 +8,7 @@ use tokio::sync::oneshot;
 
 use super::line::Connection;
 use super::request::{Request, size_of};
-use super::{Condition, Network, Peer, Reach, State, subscription};
+use super::{Condition, Network, Peer, Reach, State, subscription, trace};
 use crate::clock;
 
 #[derive(Clone)]
@@ -45,7 +45,7 @@ impl Client {
         out.send(bytes, move |state| {
             let is_dead = state.servers[server].condition() == Condition::Dead;
             let answers =
-                (!is_dead && breaks(state) == before).then(|| state.serve(server, requests));
+                (!is_dead && breaks(state) == before).then(|| state.serve(peer, server, requests));
             let bytes_back: usize = answers.iter().flatten().map(size_of).sum();
             state.round_trips += 1;
             state.traffic.bytes += (bytes + bytes_back) as u64;
@@ -140,10 +140,12 @@ impl Server for Client {
 }
 
 impl State {
-    fn serve(&mut self, server: usize, requests: Vec<Request>) -> Vec<Answer> {
+    fn serve(&mut self, peer: usize, server: usize, requests: Vec<Request>) -> Vec<Answer> {
         self.traffic.operations += requests.len() as u64;
         let answers = requests.into_iter().map(|request| {
+            let line = trace::Line::begin(peer, &request);
             let (answer, news) = self.servers[server].answer(request);
+            line.inspect(|line| line.print(&answer));
             news.inspect(|news| self.broadcast(news));
             answer
         });

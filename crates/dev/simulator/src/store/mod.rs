@@ -5,6 +5,7 @@ mod line;
 mod request;
 mod server;
 mod subscription;
+mod trace;
 
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
@@ -17,6 +18,7 @@ pub(crate) use self::client::Client;
 pub(crate) use self::server::Condition;
 use self::server::Server;
 use self::subscription::Listener;
+pub(crate) use self::trace::trace;
 use crate::clock;
 
 /// What a fleet shares.

@@ -70,8 +70,8 @@ struct Subscription {
     namespace: Namespace,
     session: Option<Session>,
     sessions: usize,
-    /// How many it has told of.
-    failovers: Option<u64>,
+    /// How many of each server it has told of.
+    failovers: Option<Vec<u64>>,
     unread: VecDeque<Event>,
 }
 
@@ -101,10 +101,11 @@ impl Subscription {
         self.session = Some(session);
         if matches!(event, Event::Live(_)) {
             self.namespace.set_gap_cause(None);
-            let failovers = self.client.network.state().servers.iter().map(|it| it.failovers).sum();
-            if self.failovers.replace(failovers).is_some_and(|known| known != failovers) {
-                self.unread.push_back(Event::Failover(None));
-            }
+            let state = self.client.network.state();
+            let failovers: Vec<_> = state.servers.iter().map(|it| it.failovers).collect();
+            let known = self.failovers.replace(failovers.clone()).unwrap_or_default();
+            let replaced = (0..).zip(known).filter(|&(at, known)| known != failovers[at as usize]);
+            self.unread.extend(replaced.map(|(server, _)| Event::Failover(Some(server))));
         }
         event
     }
@@ -119,7 +120,7 @@ impl Subscription {
         let (server, now) = ((peer + self.sessions) % network.layout.servers, Instant::now());
         self.sessions += 1;
         self.failovers
-            .get_or_insert_with(|| network.state().servers.iter().map(|it| it.failovers).sum());
+            .get_or_insert_with(|| network.state().servers.iter().map(|it| it.failovers).collect());
         let held_up = &[Reach::Nothing, Reach::NoReplies, Reach::NoBroadcasts];
         let Connection { out, back, .. } =
             Connection::open(network, peer, server, [&held_up[..1], held_up]);
