@@ -3,6 +3,10 @@
 #[cfg(unix)]
 mod bursts;
 #[cfg(unix)]
+mod hot_key;
+#[cfg(unix)]
+mod large;
+#[cfg(unix)]
 mod outage;
 #[cfg(unix)]
 mod process;
@@ -12,6 +16,8 @@ mod servers;
 mod speed;
 #[cfg(unix)]
 mod trouble;
+#[cfg(unix)]
+mod writes;
 
 #[cfg(not(unix))]
 fn main() {
@@ -21,9 +27,11 @@ fn main() {
 
 #[cfg(unix)]
 fn main() -> anyhow::Result<()> {
+    const TABLES: [&str; 7] =
+        ["bursts", "speed", "trouble", "outage", "hot-key", "writes", "large"];
     let mut tables: Vec<_> = std::env::args().skip(1).collect();
     if tables.is_empty() {
-        tables = ["bursts", "speed", "trouble", "outage"].map(String::from).into();
+        tables = TABLES.map(String::from).into();
     }
     let runtime = tokio::runtime::Runtime::new()?;
     for table in tables {
@@ -33,7 +41,10 @@ fn main() -> anyhow::Result<()> {
             "speed" => runtime.spawn(speed::print()),
             "trouble" => runtime.spawn(trouble::print()),
             "outage" => runtime.spawn(outage::print()),
-            _ => anyhow::bail!("there is no table '{table}'; try bursts, speed, trouble or outage"),
+            "hot-key" => runtime.spawn(hot_key::print()),
+            "writes" => runtime.spawn(writes::print()),
+            "large" => runtime.spawn(large::print()),
+            _ => anyhow::bail!("there is no table '{table}'; try {}", TABLES.join(", ")),
         };
         runtime.block_on(task)??;
         println!();

@@ -43,6 +43,13 @@ impl Server {
         }
     }
 
+    pub(crate) fn items(&self) -> u64 {
+        match self {
+            Self::Redis(redis) => redis.query(&["DBSIZE"]),
+            Self::Memcached(memcached) => memcached.stat("curr_items"),
+        }
+    }
+
     pub(crate) fn restart(&mut self) {
         match self {
             Self::Redis(redis) => redis.restart(),
