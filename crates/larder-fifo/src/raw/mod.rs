@@ -96,18 +96,25 @@ impl<K: Hash + Eq, V> RawCache<K, V> {
     }
 
     /// Looks at the key's entry, and leaves the order of eviction alone.
-    #[inline(always)]
+    #[inline]
     pub fn peek<Q, R>(&self, key: &Q, read: impl FnOnce(&Entry<K, V>) -> R) -> Option<R>
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
+        let (mut read, mut result) = (Some(read), None);
+        self.look(key, &mut |entry| result = read.take().map(|read| read(entry)));
+        result
+    }
+
+    /// One copy of the lookup serves every kind of [`peek`](Self::peek).
+    #[inline(never)]
+    fn look<Q: Hash + Eq + ?Sized>(&self, key: &Q, look: &mut dyn FnMut(&Entry<K, V>))
+    where
+        K: Borrow<Q>,
+    {
         let hash = self.hash(key);
-        self.shards.read(
-            hash.shard,
-            #[inline(always)]
-            |part| Some(read(part.shard.find(hash.bits, key)?.1)),
-        )
+        self.shards.read(hash.shard, |part| part.shard.find(hash.bits, key).map(|it| look(it.1)));
     }
 
     /// Changes the key's value in place. Its deadline, weight and position stay.
@@ -131,6 +138,19 @@ impl<K: Hash + Eq, V> RawCache<K, V> {
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
+    {
+        let mut condition = Some(condition);
+        self.take_if(key, &mut |entry| condition.take().is_some_and(|it| it(entry)))
+    }
+
+    #[inline(never)]
+    fn take_if<Q: Hash + Eq + ?Sized>(
+        &self,
+        key: &Q,
+        condition: &mut dyn FnMut(&Entry<K, V>) -> bool,
+    ) -> Option<Entry<K, V>>
+    where
+        K: Borrow<Q>,
     {
         let hash = self.hash(key);
         // An absent key disturbs neither readers nor writers.

@@ -4,12 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
-use larder_fifo::Eviction;
 
 use super::Builder;
 use crate::bounds::{Key, LoadError, Value};
 use crate::config_error::ConfigError;
-use crate::entries::{Ageing, Entries, Schedule, Settings, Sweeper, Time};
+use crate::entries::{Entries, Errors, Schedule, Settings, Sweeper, Time};
 use crate::loads::{LoadSettings, Loads};
 use crate::observe::{Counters, Reporter, Tracer};
 use crate::parts::Parts;
@@ -17,16 +16,14 @@ use crate::refresh::Refreshes;
 use crate::runtime::{LastRuntime, Tasks};
 use crate::table::Table;
 
-/// How many errors `error_ttl` keeps at most.
-const MOST_ERRORS: usize = 65_536;
-
 impl<K: Key, V: Value, E: LoadError> Builder<K, V, E> {
+    #[cold]
     pub(super) fn assemble(self) -> Result<Arc<Parts<K, V, E>>, ConfigError> {
         let shared = self.shared.transpose()?;
         let name = self.name.as_deref().or(shared.as_ref().map(|shared| shared.name()));
         let name = Arc::<str>::from(name.unwrap_or("unnamed"));
         let (time, tasks) = (Time::choose(self.clock), Tasks::default());
-        let counters = Counters::new(self.record_stats);
+        let counters = Counters::new(self.plain.record_stats);
         #[cfg(feature = "metrics")]
         let (metrics, counters) = {
             let mut counters = counters;
@@ -35,11 +32,11 @@ impl<K: Key, V: Value, E: LoadError> Builder<K, V, E> {
         };
 
         let settings = Settings {
-            ageing: self.ageing,
-            daily: Schedule::new(&self.daily_times, self.daily_zone),
-            eviction: self.eviction,
-            capacity: self.capacity,
-            max_weight: self.max_weight,
+            ageing: self.plain.ageing,
+            daily: Schedule::new(&self.plain.daily_times, self.plain.daily_zone),
+            eviction: self.plain.eviction,
+            capacity: self.plain.capacity,
+            max_weight: self.plain.max_weight,
             ttl_from: self.ttl_from,
             weigher: self.weigher,
             on_removal: self.on_removal,
@@ -47,22 +44,25 @@ impl<K: Key, V: Value, E: LoadError> Builder<K, V, E> {
         };
         let copies = shared.as_ref().map(|shared| shared.copies());
         let sweeper = Sweeper::new(time.clone(), tasks.clone());
-        let entries =
-            Entries::new(settings, &time, copies.clone(), counters.clone(), sweeper.clone());
-        let errors = (!self.error_ttl.is_zero()).then(|| {
-            Entries::new(of_errors(self.error_ttl), &time, copies, Counters::default(), sweeper)
-        });
+        let errors = Errors::new(self.plain.error_ttl, &time, &sweeper);
+        let entries = Entries::new(settings, &time, copies, counters.clone(), sweeper);
         let reporter = Reporter::new(Arc::clone(&name), self.on_error);
-        let table = Table::new(entries.clone(), errors, self.on_refresh, reporter, tasks.clone());
-        table.set_enabled(self.is_enabled);
+        let table = Table::new(
+            entries.clone(),
+            errors,
+            self.on_refresh,
+            reporter,
+            tasks.clone(),
+            self.plain.is_enabled,
+        );
 
-        let timeout = self.load_timeout;
+        let timeout = self.plain.load_timeout;
         let settings = LoadSettings {
             timeout,
             store_time: shared.as_ref().map_or(Duration::ZERO, |it| it.store_time(timeout)),
-            max_concurrent: self.max_concurrent_loads,
-            max_batch_size: self.max_batch_size,
-            batch_window: self.batch_window,
+            max_concurrent: self.plain.max_concurrent_loads,
+            max_batch_size: self.plain.max_batch_size,
+            batch_window: self.plain.batch_window,
         };
         let loads = Loads::new(table.clone(), &settings, counters.clone(), tasks.clone());
         let fleet =
@@ -88,19 +88,5 @@ impl<K: Key, V: Value, E: LoadError> Builder<K, V, E> {
         });
         parts.keep_running();
         Ok(parts)
-    }
-}
-
-fn of_errors<K, V>(ttl: Duration) -> Settings<K, V> {
-    Settings {
-        ageing: Ageing::new(ttl, Some(Duration::ZERO)),
-        daily: None,
-        eviction: Eviction::Fifo,
-        capacity: MOST_ERRORS,
-        max_weight: u64::MAX,
-        ttl_from: None,
-        weigher: None,
-        on_removal: None,
-        is_sampled: false,
     }
 }

@@ -5,8 +5,6 @@ use std::sync::Arc;
 use super::Builder;
 use crate::cache::{Cache, CacheWithoutLoader, Load, ManualCache, OwnLoader};
 use crate::config_error::ConfigError;
-use crate::entries::Zone;
-use crate::sampler::Rate;
 
 /// Building. This needs no runtime, and fails with a [`ConfigError`] if a setting cannot work.
 ///
@@ -81,39 +79,12 @@ where
         self.finish(None)
     }
 
-    fn check(&self) -> Result<(), ConfigError> {
-        ConfigError::check_capacity(self.capacity)?;
-        ConfigError::check_positive("max_weight", self.max_weight)?;
-        ConfigError::check_positive("max_batch_size", self.max_batch_size as u64)?;
-        ConfigError::check_positive(
-            "max_concurrent_loads",
-            self.max_concurrent_loads.unwrap_or(1) as u64,
-        )?;
-        ConfigError::check_share("refresh_ahead", self.ageing.refresh_ahead)?;
-        ConfigError::check_share("ttl_jitter", self.ageing.ttl_jitter)?;
-        match self.sampler.as_ref().map(|sampler| sampler.rate) {
-            Some(Rate::Every(n)) => ConfigError::check_positive("sample_every", n)?,
-            Some(Rate::Probability(p)) => ConfigError::check_share("sample_randomly", p)?,
-            None => {}
-        }
-        for &time @ (hour, minute) in &self.daily_times {
-            let allowed = "an hour from 0 to 23 and a minute from 0 to 59";
-            ConfigError::check(hour < 24 && minute < 60, "evict_daily_at", time, allowed)?;
-        }
-        let is_a_zone = !matches!(self.daily_zone, Zone::OffsetMinutes(..=-1_440 | 1_440..));
-        ConfigError::check(is_a_zone, "daily_zone", self.daily_zone, "less than a day from UTC")
-    }
-
     fn finish<L>(
         self,
         loader: Option<Arc<OwnLoader<K, V, E>>>,
     ) -> Result<Cache<K, V, E, L>, ConfigError> {
-        self.check()?;
-        if let Some(window) = self.batch_window {
-            let is_of_use = loader.as_ref().is_none_or(|loader| loader.is_batched());
-            let allowed = "left out for a loader of one key; build_batched takes a batch loader";
-            ConfigError::check(is_of_use, "batch_window", window, allowed)?;
-        }
+        let loads_one_key = loader.as_ref().is_some_and(|loader| !loader.is_batched());
+        self.plain.check(self.sampler.as_ref().map(|sampler| sampler.rate), loads_one_key)?;
         Ok(Cache::new(self.assemble()?, loader))
     }
 }

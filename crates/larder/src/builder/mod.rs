@@ -1,6 +1,7 @@
 //! The ways in, and the settings that they share.
 
 // The API docs list the methods in this order.
+mod plain;
 mod settings;
 
 mod assemble;
@@ -14,9 +15,10 @@ use std::time::Duration;
 use larder_clock::Timeline;
 use larder_fifo::Eviction;
 
+use self::plain::Plain;
 use crate::cache::Cache;
 use crate::config_error::ConfigError;
-use crate::entries::{Ageing, OnRemoval, TtlFrom, Weigher, Zone};
+use crate::entries::{Ageing, OnRemoval, TtlFrom, Weigher};
 use crate::observe::{OnError, ShowKey};
 use crate::sampler::Sampler;
 use crate::shared::FleetSettings;
@@ -66,19 +68,8 @@ use crate::table::OnRefresh;
 /// [`build_batched_with_context`](Self::build_batched_with_context).
 #[must_use = "a builder does nothing until it is built"]
 pub struct Builder<K, V, E> {
-    ageing: Ageing,
-    eviction: Eviction,
-    capacity: usize,
-    is_enabled: bool,
-    max_weight: u64,
-    load_timeout: Duration,
-    error_ttl: Duration,
-    max_batch_size: usize,
-    batch_window: Option<Duration>,
-    max_concurrent_loads: Option<usize>,
+    plain: Plain,
     sampler: Option<Box<Sampler<K, V, E>>>,
-    daily_times: Vec<(u8, u8)>,
-    daily_zone: Zone,
     clock: Option<Timeline>,
     name: Option<String>,
     shared: Option<Result<FleetSettings<K, V>, ConfigError>>,
@@ -88,7 +79,6 @@ pub struct Builder<K, V, E> {
     on_removal: Option<OnRemoval<K, V>>,
     on_error: Option<OnError<K, E>>,
     show_key: Option<ShowKey<K>>,
-    record_stats: bool,
     #[cfg(feature = "metrics")]
     report_metrics: bool,
 }
@@ -135,19 +125,8 @@ where
 impl<K, V, E> Builder<K, V, E> {
     fn new(ageing: Ageing) -> Self {
         Self {
-            ageing,
-            eviction: Eviction::Adaptive,
-            capacity: usize::MAX,
-            is_enabled: true,
-            max_weight: u64::MAX,
-            load_timeout: Duration::from_secs(60),
-            error_ttl: Duration::ZERO,
-            max_batch_size: usize::MAX,
-            batch_window: None,
-            max_concurrent_loads: None,
+            plain: Plain::new(ageing),
             sampler: None,
-            daily_times: Vec::new(),
-            daily_zone: Zone::Utc,
             clock: None,
             name: None,
             shared: None,
@@ -157,7 +136,6 @@ impl<K, V, E> Builder<K, V, E> {
             on_removal: None,
             on_error: None,
             show_key: None,
-            record_stats: false,
             #[cfg(feature = "metrics")]
             report_metrics: false,
         }
@@ -167,9 +145,9 @@ impl<K, V, E> Builder<K, V, E> {
 impl<K, V, E> fmt::Debug for Builder<K, V, E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Builder")
-            .field("ttl", &self.ageing.ttl)
-            .field("capacity", &self.capacity)
-            .field("eviction", &self.eviction)
+            .field("ttl", &self.plain.ageing.ttl)
+            .field("capacity", &self.plain.capacity)
+            .field("eviction", &self.plain.eviction)
             .finish_non_exhaustive()
     }
 }

@@ -50,7 +50,7 @@ impl<K, V, E> Builder<K, V, E> {
 
     /// Keeps the counts that [`stats`](crate::Cache::stats) returns.
     pub fn record_stats(mut self) -> Self {
-        self.record_stats = true;
+        self.plain.record_stats = true;
         self
     }
 

@@ -14,7 +14,7 @@ impl<K, V, E> Builder<K, V, E> {
     /// How long a value is fresh. With zero, callers only share running loads.
     #[doc(alias("time_to_live", "freshseconds", "softTTL"))]
     pub fn ttl(mut self, ttl: Duration) -> Self {
-        self.ageing.ttl = ttl;
+        self.plain.ageing.ttl = ttl;
         self
     }
 
@@ -53,13 +53,13 @@ impl<K, V, E> Builder<K, V, E> {
     /// How long after its TTL a value is served while it is refreshed.
     #[doc(alias("staleseconds", "hardTTL"))]
     pub fn stale_for(mut self, stale_for: Duration) -> Self {
-        self.ageing.stale_for = Some(stale_for);
+        self.plain.ageing.stale_for = Some(stale_for);
         self
     }
 
     /// How long a stale read waits for the refresh before it takes the stale value. Default zero.
     pub fn wait_before_stale(mut self, wait: Duration) -> Self {
-        self.ageing.wait_before_stale = wait;
+        self.plain.ageing.wait_before_stale = wait;
         self
     }
 
@@ -69,14 +69,14 @@ impl<K, V, E> Builder<K, V, E> {
     /// in the background with [`backoff`](Self::backoff). A failure that no read has retried for a
     /// minute is forgotten, so the next reader waits for the origin again.
     pub fn stale_if_error(mut self, stale_if_error: Duration) -> Self {
-        self.ageing.stale_if_error = stale_if_error;
+        self.plain.ageing.stale_if_error = stale_if_error;
         self
     }
 
     /// The pause after a failed refresh, which doubles with each failure up to `longest`, less a
     /// jitter of up to a quarter. Default one second and one minute.
     pub fn backoff(mut self, first: Duration, longest: Duration) -> Self {
-        self.ageing.backoff = Backoff::new(first, longest);
+        self.plain.ageing.backoff = Backoff::new(first, longest);
         self
     }
 
@@ -98,21 +98,21 @@ impl<K, V, E> Builder<K, V, E> {
     /// # Ok(()) }
     /// ```
     pub fn error_ttl(mut self, error_ttl: Duration) -> Self {
-        self.error_ttl = error_ttl;
+        self.plain.error_ttl = error_ttl;
         self
     }
 
     /// A read in the last `share` of a value's TTL, from 0 to 1, starts a background refresh. So a
     /// value that is in use is replaced while still fresh. Default zero.
     pub fn refresh_ahead(mut self, share: f64) -> Self {
-        self.ageing.refresh_ahead = share;
+        self.plain.ageing.refresh_ahead = share;
         self
     }
 
     /// Shortens each value's TTL at random by up to `share` of it, from 0 to 1, so that values
     /// loaded together do not expire together. Default zero.
     pub fn ttl_jitter(mut self, share: f64) -> Self {
-        self.ageing.ttl_jitter = share;
+        self.plain.ageing.ttl_jitter = share;
         self
     }
 
@@ -122,20 +122,20 @@ impl<K, V, E> Builder<K, V, E> {
     /// second. With paused time or an injected [`clock`](Self::clock) it is exact.
     #[doc(alias = "time_to_idle")]
     pub fn expire_after_idle(mut self, idle: Duration) -> Self {
-        self.ageing.idle = Some(idle).filter(|&idle| idle != Duration::MAX);
+        self.plain.ageing.idle = Some(idle).filter(|&idle| idle != Duration::MAX);
         self
     }
 
     /// Empties the cache at these `(hour, minute)` times, in any order. They are in UTC, unless
     /// [`daily_zone`](Self::daily_zone) says otherwise.
     pub fn evict_daily_at(mut self, times: impl IntoIterator<Item = (u8, u8)>) -> Self {
-        self.daily_times = times.into_iter().collect();
+        self.plain.daily_times = times.into_iter().collect();
         self
     }
 
     /// The time zone of [`evict_daily_at`](Self::evict_daily_at).
     pub fn daily_zone(mut self, zone: Zone) -> Self {
-        self.daily_zone = zone;
+        self.plain.daily_zone = zone;
         self
     }
 
@@ -159,7 +159,7 @@ where
     /// any other is evicted.
     #[doc(alias = "max_capacity")]
     pub fn capacity(mut self, capacity: usize) -> Self {
-        (self.capacity, self.is_enabled) = (capacity, true);
+        (self.plain.capacity, self.plain.is_enabled) = (capacity, true);
         self
     }
 
@@ -175,7 +175,7 @@ where
     /// # Ok(()) }
     /// ```
     pub fn capacity_or_disabled(mut self, capacity: usize) -> Self {
-        (self.capacity, self.is_enabled) = (capacity.max(1), capacity > 0);
+        (self.plain.capacity, self.plain.is_enabled) = (capacity.max(1), capacity > 0);
         self
     }
 
@@ -187,7 +187,7 @@ where
         max_weight: u64,
         weigher: impl Fn(&K, &V) -> u64 + Send + Sync + 'static,
     ) -> Self {
-        self.max_weight = max_weight;
+        self.plain.max_weight = max_weight;
         self.weigher = Some(Box::new(weigher));
         self
     }
@@ -195,13 +195,13 @@ where
     /// Which entry a full cache gives up. Default `Fifo` for `auto_fetch`, and otherwise `Adaptive`.
     #[doc(alias = "eviction_policy")]
     pub fn eviction(mut self, eviction: Eviction) -> Self {
-        self.eviction = eviction;
+        self.plain.eviction = eviction;
         self
     }
 
     /// When a load is given up, and its future dropped. Default 60 seconds.
     pub fn load_timeout(mut self, timeout: Duration) -> Self {
-        self.load_timeout = timeout;
+        self.plain.load_timeout = timeout;
         self
     }
 
@@ -212,13 +212,13 @@ where
     /// most callers have asked for go first, the newest among equals, and background refreshes last.
     /// The rest get [`Error::Timeout`](crate::Error::Timeout) and never reach the origin.
     pub fn max_concurrent_loads(mut self, loads: usize) -> Self {
-        self.max_concurrent_loads = Some(loads);
+        self.plain.max_concurrent_loads = Some(loads);
         self
     }
 
     /// The most keys in one call of a batch loader. Default no limit.
     pub fn max_batch_size(mut self, keys: usize) -> Self {
-        self.max_batch_size = keys;
+        self.plain.max_batch_size = keys;
         self
     }
 
@@ -255,7 +255,7 @@ where
     /// ```
     #[doc(alias("DataLoader", "delay", "coalesce"))]
     pub fn batch_window(mut self, window: Duration) -> Self {
-        self.batch_window = Some(window);
+        self.plain.batch_window = Some(window);
         self
     }
 

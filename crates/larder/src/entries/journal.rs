@@ -58,6 +58,10 @@ struct Writes {
 }
 
 impl Journal {
+    pub(crate) fn new() -> Arc<Self> {
+        Arc::default()
+    }
+
     /// Has writes recorded from now until the watch is dropped.
     pub(crate) fn watch(self: &Arc<Self>) -> Watch {
         self.watches.fetch_add(1, SeqCst);

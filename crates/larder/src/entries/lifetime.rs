@@ -70,11 +70,14 @@ pub(crate) struct Lifetimes {
     ageing: Ageing,
     daily: Option<Schedule>,
     timeline: Timeline,
+    /// The [`spans`](Self::spans) of the cache's own TTL, which nearly every value has.
+    usual: (Duration, Duration),
 }
 
 impl Lifetimes {
     pub(super) fn new(ageing: Ageing, daily: Option<Schedule>, timeline: Timeline) -> Self {
-        Self { ageing, daily, timeline }
+        let lifetimes = Self { ageing, daily, timeline, usual: Default::default() };
+        Self { usual: lifetimes.work_out_spans(lifetimes.ttl()), ..lifetimes }
     }
 
     /// The cache's own TTL.
@@ -103,17 +106,19 @@ impl Lifetimes {
     /// [`ttl_of`]: super::Entries::ttl_of
     #[inline]
     pub(crate) fn begin(&self, now: Tick, own_ttl: Option<Duration>) -> Life {
-        let mut ttl = own_ttl.unwrap_or(self.ageing.ttl);
-        if self.ageing.ttl_jitter > 0.0 && ttl != Duration::MAX {
-            ttl -= share_of(ttl, self.ageing.ttl_jitter * larder_random::fraction());
-        }
-        Life { born: now, ttl }
+        let ttl = own_ttl.unwrap_or(self.ageing.ttl);
+        let has_jitter = self.ageing.ttl_jitter > 0.0 && ttl != Duration::MAX;
+        Life { born: now, ttl: if has_jitter { self.jitter(ttl) } else { ttl } }
+    }
+
+    fn jitter(&self, ttl: Duration) -> Duration {
+        ttl - share_of(ttl, self.ageing.ttl_jitter * larder_random::fraction())
     }
 
     #[inline]
     pub(crate) fn deadlines(&self, Life { born, ttl }: Life) -> Deadlines {
-        let policy = self.policy(ttl);
-        let (due, limit) = (born.plus(policy.due_after()), born.plus(policy.limit()));
+        let (due_after, limit) = self.spans(ttl);
+        let (due, limit) = (born.plus(due_after), born.plus(limit));
         let cap = self.daily.as_ref().map_or(Tick::NEVER, |daily| self.next_eviction(daily, born));
         Deadlines { due: due.min(cap), limit: limit.min(cap), is_capped: cap < limit }
     }
@@ -127,9 +132,20 @@ impl Lifetimes {
     /// The life and the limit of a value that falls due then, and that no daily eviction caps.
     #[inline]
     pub(super) fn working_back(&self, due: Tick, ttl: Duration) -> (Life, Tick) {
+        let (due_after, limit) = self.spans(ttl);
+        let born = due.minus(due_after);
+        (Life { born, ttl }, born.plus(limit))
+    }
+
+    /// The ages at which a value with this TTL falls due, and reaches its limit.
+    #[inline]
+    fn spans(&self, ttl: Duration) -> (Duration, Duration) {
+        if ttl == self.ttl() { self.usual } else { self.work_out_spans(ttl) }
+    }
+
+    fn work_out_spans(&self, ttl: Duration) -> (Duration, Duration) {
         let policy = self.policy(ttl);
-        let born = due.minus(policy.due_after());
-        (Life { born, ttl }, born.plus(policy.limit()))
+        (policy.due_after(), policy.limit())
     }
 
     /// How long to leave the origin alone after this many failures in a row.

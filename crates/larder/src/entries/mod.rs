@@ -3,6 +3,7 @@
 mod change;
 #[cfg_attr(not(feature = "shared"), path = "no_copies.rs")]
 pub(crate) mod copies;
+mod errors;
 mod journal;
 mod lifetime;
 mod options;
@@ -26,6 +27,7 @@ use larder_freshness::{Refresh, State};
 
 pub(crate) use self::change::Change;
 use self::copies::Copies;
+pub(crate) use self::errors::{Errors, Failed, NewError, TakenError};
 pub(crate) use self::journal::{Journal, Lane, Watch};
 #[cfg(feature = "shared")]
 pub(crate) use self::lifetime::Life;

@@ -45,12 +45,12 @@ impl<K: Key, V: Value, E: LoadError> Loads<K, V, E> {
 
     #[inline]
     pub(super) fn watch(&self, runtime: Option<NonZeroU64>) -> Started {
-        self.watchdog.note_load(runtime, &self.tasks, || {
+        self.watchdog.note_load(runtime, &self.tasks, &|| {
             let table = Arc::downgrade(&self.table);
-            move || {
-                let running = table.upgrade().map(|table| table.running());
-                running.iter().flatten().for_each(|flight| flight.state().mark_slow());
-            }
+            Box::new(move || {
+                let Some(table) = table.upgrade() else { return };
+                table.running().iter().for_each(|flight| flight.state().mark_slow());
+            })
         });
         Started { at: runtime::now(), is_watched: self.watchdog.is_set_on(runtime) }
     }

@@ -17,6 +17,8 @@ const SHORTEST_PERIOD: Duration = Duration::from_millis(10);
 /// A cache that loads less than this between watchdogs is not worth a task.
 const LOADS_BEFORE_A_WATCHDOG: u32 = 16;
 
+type MarkSlow = Box<dyn FnOnce() + Send>;
+
 pub(super) struct Watchdog {
     period: Duration,
     /// The runtime on which one is set, or zero. Others cannot rely on it, since it may stall.
@@ -39,16 +41,24 @@ impl Watchdog {
 
     /// Call for each load that has to wait. Sets a watchdog if it is time for one.
     #[inline]
-    pub(super) fn note_load<F>(
+    pub(super) fn note_load(
         &self,
         runtime: Option<NonZeroU64>,
         tasks: &Tasks,
-        mark_slow: impl FnOnce() -> F,
-    ) where
-        F: FnOnce() + Send + 'static,
-    {
-        if self.runtime.load(Relaxed) == 0
-            && self.period >= SHORTEST_PERIOD
+        mark_slow: &dyn Fn() -> MarkSlow,
+    ) {
+        if self.runtime.load(Relaxed) == 0 {
+            self.note_unwatched_load(runtime, tasks, mark_slow);
+        }
+    }
+
+    fn note_unwatched_load(
+        &self,
+        runtime: Option<NonZeroU64>,
+        tasks: &Tasks,
+        mark_slow: &dyn Fn() -> MarkSlow,
+    ) {
+        if self.period >= SHORTEST_PERIOD
             && (self.unwatched_loads.fetch_add(1, Relaxed) + 1)
                 .is_multiple_of(LOADS_BEFORE_A_WATCHDOG)
             && let Some(id) = runtime
@@ -65,12 +75,12 @@ impl Watchdog {
 }
 
 /// Fires when it is dropped: by its timer, with its runtime, or with the cache's last handle.
-struct Set<F: FnOnce()> {
+struct Set {
     runtime: Arc<AtomicU64>,
-    mark_slow: Option<F>,
+    mark_slow: Option<MarkSlow>,
 }
 
-impl<F: FnOnce()> Drop for Set<F> {
+impl Drop for Set {
     fn drop(&mut self) {
         // In this order, a flight that relied on the watchdog is in the table when that is read.
         self.runtime.store(0, SeqCst);

@@ -103,9 +103,12 @@ impl LoadHandle {
     /// The load whose loader is running on this thread.
     #[inline]
     pub(crate) fn current() -> Option<Self> {
-        let id = POLLING.with(Cell::get)?.load;
+        POLLING.with(Cell::get).map(|polling| Self::polled_as(polling.load))
+    }
+
+    fn polled_as(id: LoadId) -> Self {
         let queued = QUEUED.try_with(|it| it.borrow().clone()).ok().flatten();
-        Some(queued.filter(|load| load.id == id).unwrap_or(Self { id, place: None }))
+        queued.filter(|load| load.id == id).unwrap_or(Self { id, place: None })
     }
 
     /// How many callers a read by this load's loader stands for, if it waits for `other`. Within one

@@ -24,8 +24,12 @@ impl<K, E> Reporter<K, E> {
     }
 
     pub(crate) fn log(&self, error: &Error<E>) {
-        tracing::warn!(cache = &*self.cache, error = %Opaque(error), "background failure");
+        warn(&self.cache, &Opaque(error));
     }
+}
+
+fn warn(cache: &str, error: &dyn fmt::Display) {
+    tracing::warn!(cache, %error, "background failure");
 }
 
 /// Shows an error whose `E` may have no `Display`.

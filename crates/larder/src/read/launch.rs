@@ -5,7 +5,7 @@ use tracing::{Instrument, Span};
 use crate::bounds::{Key, LoadError, Value};
 use crate::flights::{Flight, FlightState, Kind};
 use crate::loads::{Call, Job, Loader, Loads, Member, OwnOrigin, Started};
-use crate::nesting::LoadHandle;
+use crate::nesting::Errand;
 use crate::parts::Parts;
 use crate::runtime;
 use crate::table::Begun;
@@ -76,7 +76,7 @@ impl<K: Key, V: Value, E: LoadError, O: Origin<K, V, E>> Launch<K, V, E> for Det
         let may_begin_here = purpose == Purpose::Foreground
             && parts.fleet.is_none()
             && !parts.loads.is_limited()
-            && LoadHandle::current().is_none();
+            && Errand::current().is_none();
         let entered = span.enter();
         let loader = if may_begin_here {
             Loader::Called(self.0.call(flights))
@@ -93,6 +93,7 @@ impl<K: Key, V: Value, E: LoadError, O: Origin<K, V, E>> Launch<K, V, E> for Det
 }
 
 /// Has a flight wait for company. With a shared store, it first needs a job to get its lease.
+#[inline(never)]
 fn gather<K: Key, V: Value, E: LoadError>(
     parts: &Parts<K, V, E>,
     origin: &dyn OwnOrigin<K, V, E>,
@@ -137,7 +138,7 @@ pub(super) fn spawn<K: Key, V: Value, E: LoadError>(
             let fetch = fleet.clone().fetch(job);
             parts.tasks.spawn(async move { drop(fetch.await) }.instrument(span));
         }
-        None => runtime.spawn(job.run(started).instrument(span)),
+        None => runtime.spawn(Box::pin(job.run(started)), span),
     }
     started
 }

@@ -206,6 +206,7 @@ impl<'c, K: Key, V: Value, E: LoadError> Read<'c, K, V, E> {
         self.wait(Waiting::Flight(Wait::new(loads, flight, (role, expect), dependency, started)))
     }
 
+    #[inline(never)]
     fn join<Q>(&mut self, key: &Q, flight: Flight<K, V, E>, expect: Expect) -> Option<Answer<V, E>>
     where
         K: Borrow<Q>,
@@ -256,6 +257,7 @@ impl<'c, K: Key, V: Value, E: LoadError> Read<'c, K, V, E> {
         Some(stale.map(|(value, it)| it.reading(value, Source::Local)).ok_or(Error::Cycle {}))
     }
 
+    #[cold]
     fn check(&mut self, key: K, copy: LocalCopy) -> Option<Answer<V, E>> {
         let fleet = self.parts.fleet.as_ref().expect("only a fleet makes copies");
         self.wait(Waiting::Store(Box::pin(async move {
@@ -263,6 +265,7 @@ impl<'c, K: Key, V: Value, E: LoadError> Read<'c, K, V, E> {
         })))
     }
 
+    #[cold]
     fn sample(&mut self, key: K, value: V, standing: Standing) -> Option<Answer<V, E>> {
         let Parts { entries, loads, fleet, sampler, .. } = self.parts;
         let (sampler, after) = (sampler.as_ref()?, loads.load_timeout());

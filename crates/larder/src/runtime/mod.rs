@@ -11,7 +11,9 @@ mod timer;
 use std::num::NonZeroU64;
 
 use ahash::RandomState;
+use futures_util::future::BoxFuture;
 use tokio::runtime::Handle;
+use tracing::{Instrument, Span};
 
 pub(crate) use self::blocking::{block_on, is_blocking};
 pub(crate) use self::last_runtime::LastRuntime;
@@ -31,7 +33,7 @@ pub(crate) fn id() -> Option<NonZeroU64> {
 }
 
 pub(crate) fn spawn(task: impl Future<Output = ()> + Send + 'static) {
-    Current::get().spawn(task);
+    Current::get().spawn(Box::pin(task), Span::none());
 }
 
 /// This thread's runtime, if any. Getting it writes to memory that the runtime's threads share.
@@ -52,8 +54,10 @@ impl Current {
 
     /// Outside a runtime `task` is dropped, just as it is when its runtime ends. Every task has to
     /// clean up after that anyway.
-    #[inline]
-    pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+    ///
+    /// It is boxed, so that tokio's code for a task is compiled once, and copies only a pointer.
+    pub(crate) fn spawn(&self, task: BoxFuture<'static, ()>, span: Span) {
+        let task = task.instrument(span);
         #[cfg(larder_simulation)]
         let task = larder_random::adopted(task);
         // As a thread, since shuttle would drop an unfinished task even in the middle of a lock.

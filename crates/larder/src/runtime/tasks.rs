@@ -1,6 +1,7 @@
 use std::pin::pin;
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
 use tokio::sync::SetOnce;
 
 use super::timer::race;
@@ -13,8 +14,11 @@ pub(crate) struct Tasks {
 
 impl Tasks {
     pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        // Boxed, since the block below would hold it twice and spawning copies that several times.
-        let (task, tasks) = (Box::pin(task), self.clone());
+        self.spawn_boxed(Box::pin(task));
+    }
+
+    fn spawn_boxed(&self, task: BoxFuture<'static, ()>) {
+        let tasks = self.clone();
         super::spawn(async move { _ = race(task, pin!(tasks.closed())).await });
     }
 

@@ -16,7 +16,6 @@ const SHARDS: usize = 16;
 /// It holds keyed hashes. A collision can only make a call look again.
 ///
 /// With no [`KeyWatch`] open, recording a change takes no lock.
-#[derive(Default)]
 pub(super) struct Changes {
     hasher: RandomState,
     watches: AtomicUsize,
@@ -30,6 +29,10 @@ struct Watched {
 }
 
 impl Changes {
+    pub(super) fn new() -> Self {
+        Self { hasher: RandomState::new(), watches: AtomicUsize::new(0), watched: Box::default() }
+    }
+
     pub(super) fn watch(&self, key: &impl Hash) -> KeyWatch<'_> {
         let hash = self.hasher.hash_one(key);
         self.watches.fetch_add(1, SeqCst);

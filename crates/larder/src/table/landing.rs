@@ -8,7 +8,7 @@ use larder_freshness::State;
 use super::{Applied, Table};
 use crate::bounds::{Key, LoadError, Value};
 use crate::entries::copies::LocalCopy;
-use crate::entries::{Change, Lane, Terms};
+use crate::entries::{Change, Failed, Lane, NewError, Terms};
 use crate::error::{Error, catch, contain};
 use crate::flights::{Failure, Flight, Kind, Outcome};
 use crate::reading::{Reading, Source};
@@ -76,12 +76,14 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
     }
 
     /// Ends a flight with an error that the origin may not have caused, unless it has ended.
+    #[cold]
     pub(crate) fn fail(&self, flight: &Flight<K, V, E>, error: Error<E>) {
         self.end_in_error(flight, error, None);
     }
 
     /// As [`fail`](Self::fail), for a loader's own failure, which `error_ttl` keeps. In front of a
     /// shared store, that is trusted as `copy` says.
+    #[cold]
     pub(crate) fn fail_load(
         &self,
         flight: &Flight<K, V, E>,
@@ -92,22 +94,14 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
             !matches!(error, Error::Abandoned { .. }) && !flight.state().is_not_to_be_kept.is_set();
         let errors = self.errors.as_ref().filter(|_| is_to_be_kept);
         let kept = errors.map(|errors| {
-            let life = errors.lifetimes().begin(errors.now(), None);
-            let (mut change, key) = (Change::removal(), flight.key());
-            let mut terms = Terms { tags: flight.state().tags(key), copy, ..Terms::new(life) };
-            errors.prepare(&mut change, key, error.clone(), &mut terms);
-            change
+            let (key, tags) = (flight.key().clone(), flight.state().tags(flight.key()));
+            errors.prepare(Failed::new((key, error.clone()), tags, copy, &self.entries))
         });
         self.end_in_error(flight, error, kept);
     }
 
     #[cold]
-    fn end_in_error(
-        &self,
-        flight: &Flight<K, V, E>,
-        error: Error<E>,
-        mut kept: Option<Change<K, Error<E>>>,
-    ) {
+    fn end_in_error(&self, flight: &Flight<K, V, E>, error: Error<E>, mut kept: Option<NewError>) {
         let (key, state) = (flight.key(), flight.state());
         let is_abandoned = matches!(error, Error::Abandoned { .. });
         let failure = Failure::new(key.clone(), error, &self.reporter);
@@ -124,12 +118,12 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
             if let Some((errors, kept)) =
                 self.errors.as_ref().zip(kept.as_mut().filter(|_| !has_old_value()))
             {
-                errors.apply(key, kept, true);
+                errors.apply(kept);
             }
         }
         drop(gate);
 
-        if let Some((errors, kept)) = self.errors.as_ref().zip(kept.as_mut()) {
+        if let Some((errors, kept)) = self.errors.as_ref().zip(kept) {
             errors.finish(kept);
         }
         let has_lost_its_caller = is_abandoned && state.kind == Kind::InCaller;

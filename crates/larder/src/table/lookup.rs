@@ -12,7 +12,7 @@ use crate::entries::copies::LocalCopy;
 use crate::entries::{Entry, Lane, Standing, is_hit};
 use crate::error::Error;
 use crate::flights::{Flight, FlightState, Gate, Kind, needing_the_caller};
-use crate::nesting::{LoadHandle, LoadId};
+use crate::nesting::{Errand, LoadHandle, LoadId};
 use crate::reading::{Reading, Source};
 
 /// A loader that loses its own seed more often than this is taken to be beating itself.
@@ -123,11 +123,11 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
             return Lookup::Join(flight.clone(), expect.unwrap_or(unknown));
         }
         let expect = expect.unwrap_or(Expect::OldValueFromStore);
-        if self.would_call_itself(&gate) {
+        if Errand::current().is_some() && self.would_call_itself(&gate) {
             return Lookup::Cycle(expect);
         }
         if expect == Expect::OldValueFromStore
-            && let Some(error) = self.errors.as_ref().and_then(|errors| errors.peek(key))
+            && let Some(error) = self.errors.as_ref().and_then(|errors| errors.peek::<K, E, Q>(key))
         {
             return Lookup::Failed(error);
         }
@@ -164,7 +164,7 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
 
     /// A loader whose flight can no longer be joined would otherwise begin one after another. One
     /// that only lost its seed to a write needs just the next, which seeds the key again.
-    #[inline]
+    #[cold]
     fn would_call_itself<Q: Eq + ?Sized>(&self, gate: &Gate<'_, K, V, E, Q>) -> bool
     where
         K: Borrow<Q>,

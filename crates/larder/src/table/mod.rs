@@ -16,7 +16,6 @@ mod seeds;
 mod update;
 mod writes;
 
-use std::borrow::Borrow;
 use std::hash::Hash;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
@@ -27,8 +26,9 @@ pub(crate) use self::lookup::{Begun, Checked, Expect, Lookup};
 use self::purge::Unfreed;
 pub use self::update::Update;
 use crate::bounds::{Key, LoadError, Value};
-use crate::entries::{Change, Entries, Entry, Journal, RemovalCause, Tags, Watch};
-use crate::error::Error;
+use crate::entries::{
+    Change, Entries, Entry, Errors, Journal, RemovalCause, Tags, TakenError, Watch,
+};
 use crate::flights::{Flight, Flights};
 use crate::observe::Reporter;
 use crate::runtime::Tasks;
@@ -39,7 +39,7 @@ pub(crate) type OnRefresh<K, V> = Box<dyn Fn(&K, &V) + Send + Sync>;
 pub(crate) struct Table<K, V, E> {
     entries: Arc<Entries<K, V>>,
     /// The errors that `error_ttl` keeps. Whatever changes a key's entry removes its error.
-    errors: Option<Arc<Entries<K, Error<E>>>>,
+    errors: Option<Errors>,
     flights: Flights<K, V, E>,
     tags: Arc<Tags<K>>,
     /// Of writes, for loads that must yield to them.
@@ -54,43 +54,42 @@ pub(crate) struct Table<K, V, E> {
     tasks: Tasks,
 }
 
-type KeptError<K, E> = Box<Entry<K, Error<E>>>;
-
 /// What was taken out under a gate, to be [disposed of](Table::dispose) outside it.
 #[must_use]
-struct Taken<K, V, E> {
+struct Taken<K, V> {
     entry: Option<Entry<K, V>>,
-    error: Option<KeptError<K, E>>,
+    error: Option<TakenError>,
 }
 
 /// What came of a change under a gate, to be [finished](Table::finish) outside it.
 #[must_use]
-struct Applied<K, E> {
+struct Applied {
     is_stored: bool,
-    error: Option<KeptError<K, E>>,
+    error: Option<TakenError>,
 }
 
-impl<K, E> Applied<K, E> {
+impl Applied {
     const NOTHING: Self = Self { is_stored: false, error: None };
 }
 
 impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
     pub(crate) fn new(
         entries: Arc<Entries<K, V>>,
-        errors: Option<Arc<Entries<K, Error<E>>>>,
+        errors: Option<Errors>,
         on_refresh: Option<OnRefresh<K, V>>,
         reporter: Arc<Reporter<K, E>>,
         tasks: Tasks,
+        is_enabled: bool,
     ) -> Arc<Self> {
         let table = Arc::new(Self {
             entries,
             errors,
             flights: Flights::new(),
             tags: Tags::new(),
-            writes: Arc::default(),
-            changes: Changes::default(),
+            writes: Journal::new(),
+            changes: Changes::new(),
             unfreed: Mutex::default(),
-            is_enabled: AtomicBool::new(true),
+            is_enabled: AtomicBool::new(is_enabled),
             on_refresh,
             reporter,
             tasks,
@@ -140,40 +139,37 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
     ///
     /// A tag that is invalidated after the check here is purged under the same gate, so later.
     #[inline]
-    fn apply(&self, key: &K, change: &mut Change<K, V>, may_stay: bool) -> Applied<K, E> {
+    fn apply(&self, key: &K, change: &mut Change<K, V>, may_stay: bool) -> Applied {
         let is_stored = self.entries.apply(key, change, may_stay && self.is_enabled());
         self.changes.record(key);
         Applied { is_stored, error: self.take_error(key) }
     }
 
     #[inline]
-    fn take_error<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> Option<KeptError<K, E>>
-    where
-        K: Borrow<Q>,
-    {
-        self.errors.as_ref()?.take_if(key, |_| true).map(Box::new)
+    fn take_error<Q: Hash + ?Sized>(&self, key: &Q) -> Option<TakenError> {
+        self.errors.as_ref()?.take(key)
     }
 
     /// Tells whether there was an entry.
     #[inline]
-    fn dispose(&self, Taken { entry, error }: Taken<K, V, E>, cause: RemovalCause) -> bool {
-        self.dispose_of_error(error, cause);
+    fn dispose(&self, Taken { entry, error }: Taken<K, V>, cause: RemovalCause) -> bool {
+        self.dispose_of_error(error);
         entry.map(|entry| self.entries.dispose(entry, cause)).is_some()
     }
 
     #[inline]
-    fn dispose_of_error(&self, error: Option<KeptError<K, E>>, cause: RemovalCause) {
+    fn dispose_of_error(&self, error: Option<TakenError>) {
         if let Some((errors, error)) = self.errors.as_ref().zip(error) {
-            errors.dispose(*error, cause);
+            errors.dispose(error);
         }
     }
 
     /// What follows [`apply`](Self::apply), once the gate is released. Tells whether the key got
     /// the new value.
     #[inline]
-    fn finish(&self, change: &mut Change<K, V>, applied: Applied<K, E>) -> bool {
+    fn finish(&self, change: &mut Change<K, V>, applied: Applied) -> bool {
         self.entries.finish(change);
-        self.dispose_of_error(applied.error, RemovalCause::Replaced);
+        self.dispose_of_error(applied.error);
         applied.is_stored
     }
 }

@@ -75,7 +75,9 @@ impl<K: Key, V: Value, E: LoadError> Expiring for Table<K, V, E> {
 
     fn sweep(&self, now: Tick) -> Option<usize> {
         let invalidated = self.take_unfreed().map(|keys| self.free_invalidated(keys.into_iter()));
-        let errors = self.errors.as_ref().and_then(|errors| errors.sweep(now)).map(|_| 0);
-        [invalidated, self.entries.sweep(now), errors].into_iter().flatten().reduce(|a, b| a + b)
+        let had_errors = self.errors.as_ref().is_some_and(|errors| errors.sweep(now));
+        let expired = self.entries.sweep(now);
+        (had_errors || invalidated.or(expired).is_some())
+            .then(|| invalidated.unwrap_or(0) + expired.unwrap_or(0))
     }
 }

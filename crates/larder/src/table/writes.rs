@@ -64,6 +64,7 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
     }
 
     /// Overtakes a flight, so that the next read of its key begins another, and has it give up its lease.
+    #[cold]
     pub(crate) fn set_aside(&self, flight: &Flight<K, V, E>) {
         flight.state().is_set_aside.set();
         let gate = self.flights.gate_of(flight);
@@ -84,7 +85,7 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
         mut gate: Gate<'_, K, V, E, Q>,
         key: &Q,
         test: impl FnOnce(&Stored<K, V>) -> bool,
-    ) -> Taken<K, V, E>
+    ) -> Taken<K, V>
     where
         K: Borrow<Q>,
     {
@@ -158,8 +159,8 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
                 (result, self.errors.as_ref().map(|errors| errors.take_all()))
             },
         );
-        for error in errors.into_iter().flatten() {
-            self.dispose_of_error(Some(Box::new(error)), RemovalCause::Invalidated);
+        if let Some(errors) = errors {
+            errors.for_each(|error| self.dispose_of_error(Some(error)));
         }
         result
     }

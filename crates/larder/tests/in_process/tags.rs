@@ -168,3 +168,26 @@ async fn a_seed_takes_a_late_tag_unless_it_was_really_replaced() {
         assert_eq!(get(&cache, 2).await, expected, "{meanwhile}");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_kept_error_goes_with_its_own_key_or_tag() {
+    let loads = std::sync::atomic::AtomicU32::new(0);
+    let cache = larder::Cache::<String, (), u32>::builder()
+        .error_ttl(std::time::Duration::from_secs(60))
+        .build_with_context(move |key: String, load| {
+            load.tag(key);
+            std::future::ready(Err::<(), _>(
+                loads.fetch_add(1, std::sync::atomic::Ordering::SeqCst),
+            ))
+        })
+        .unwrap();
+    let failed_load = async |key: &str| match cache.get(key).await {
+        Err(larder::Error::Load(number)) => *number,
+        other => panic!("{other:?}"),
+    };
+    assert_eq!([failed_load("a").await, failed_load("b").await, failed_load("a").await], [0, 1, 0]);
+    cache.invalidate_tag("a").await.unwrap();
+    assert_eq!([failed_load("a").await, failed_load("b").await], [2, 1]);
+    cache.invalidate_local("b");
+    assert_eq!([failed_load("a").await, failed_load("b").await], [2, 3]);
+}
