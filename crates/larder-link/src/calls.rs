@@ -26,6 +26,7 @@ pub(crate) struct Calls {
     pub(crate) timeout: Duration,
     /// Whether the store times its requests to each server, and pipelines them.
     pub(crate) has_nodes: bool,
+    pub(crate) reads: Window,
     caller: Caller,
 }
 
@@ -56,7 +57,8 @@ impl Calls {
         if has_nodes {
             caller.clone().attach(&namespace);
         }
-        Self { store, namespace, health, client: Arc::default(), timeout, has_nodes, caller }
+        let (client, reads) = (Arc::default(), Window::new(timeout));
+        Self { store, namespace, health, client, timeout, has_nodes, reads, caller }
     }
 
     /// How many writes to have on their way at once, so that a burst does not time itself out.
@@ -66,7 +68,7 @@ impl Calls {
 
     /// The bounds for one kind of write.
     pub(crate) fn uploads(&self) -> Uploads {
-        Uploads::new(self.most_writes(), Window::new(self.timeout))
+        Uploads::new(self.most_writes(), self.reads.another())
     }
 
     pub(crate) fn server_of(&self, part: Part<'_>) -> u64 {

@@ -2,12 +2,13 @@
 //!
 //! A caller that finds nobody else reading makes its call itself. The others queue, and a bounded
 //! number of tasks send what has gathered. Each runtime has its own queue and tasks, so that none
-//! waits for another, which may be idle.
+//! waits for another, which may be idle. Checks of copies, and reads that take no lease, have
+//! their own too, so that the keys in use are not held up by a burst of new ones.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use larder_store::{Read, StoreError, StoreErrorKind};
+use larder_store::{Claim, Read, StoreError, StoreErrorKind};
 use tokio::sync::oneshot;
 use tokio::task::yield_now;
 
@@ -26,10 +27,16 @@ pub(crate) struct ReadQueue {
     lanes: Mutex<Vec<Lane>>,
 }
 
-/// One runtime's reads. It exists while that runtime has a sender or a direct call.
+#[derive(Clone, Copy, Default, PartialEq)]
+struct LaneId {
+    runtime: RuntimeId,
+    is_for_checks: bool,
+}
+
+/// It exists while it has a sender or a direct call.
 #[derive(Default)]
 struct Lane {
-    runtime: RuntimeId,
+    id: LaneId,
     waiting: VecDeque<Request>,
     has_direct_call: bool,
     senders: usize,
@@ -46,12 +53,12 @@ struct Request {
 }
 
 /// A caller's own call. It holds nobody up, even if that caller ceases to be polled.
-struct DirectCall<'a>(&'a ReadQueue, RuntimeId);
+struct DirectCall<'a>(&'a ReadQueue, LaneId);
 
 /// A task that sends batches until none is left.
 struct Sender {
     queue: Arc<ReadQueue>,
-    runtime: RuntimeId,
+    lane: LaneId,
     in_flight: usize,
     is_starting: bool,
     is_counted: bool,
@@ -88,15 +95,17 @@ impl ReadQueue {
     ) -> impl Future<Output = Results> {
         let keys: Vec<_> =
             reads.iter().map(|read| (read.key.to_vec(), read.claim, read.held)).collect();
-        let (runtime, mut lanes) = (current_runtime(), self.lanes());
-        let at = position(&lanes, runtime).unwrap_or_else(|| {
-            lanes.push(Lane { runtime, ..Lane::default() });
+        let is_a_check = |read: &Read<'_>| read.held.is_some() || read.claim == Claim::Never;
+        let is_for_checks = self.reader.calls().has_nodes && reads.iter().all(is_a_check);
+        let (id, mut lanes) = (LaneId { runtime: current_runtime(), is_for_checks }, self.lanes());
+        let at = position(&lanes, id).unwrap_or_else(|| {
+            lanes.push(Lane { id, ..Lane::default() });
             lanes.len() - 1
         });
         let lane = &mut lanes[at];
         let place = if may_go_direct && lane.is_unused() {
             lane.has_direct_call = true;
-            Ok((DirectCall(self, runtime), keys))
+            Ok((DirectCall(self, id), keys))
         } else {
             let (reply, results) = oneshot::channel();
             lane.waiting.push_back(Request { keys, reply });
@@ -130,8 +139,8 @@ impl ReadQueue {
             return None;
         }
         (lane.senders, lane.is_sender_starting) = (lane.senders + 1, true);
-        let (queue, runtime) = (Arc::clone(self), lane.runtime);
-        Some(Sender { queue, runtime, in_flight: 0, is_starting: true, is_counted: true })
+        let (queue, lane) = (Arc::clone(self), lane.id);
+        Some(Sender { queue, lane, in_flight: 0, is_starting: true, is_counted: true })
     }
 
     /// How many more keys may be in flight. It is never none while no sender is left to look again.
@@ -152,10 +161,10 @@ impl ReadQueue {
         most.min(lane.waiting.len().div_ceil(self.most_senders + 1 - lane.senders))
     }
 
-    /// Changes the runtime's lane, and removes it if nobody is left to serve it.
-    fn change<R>(&self, runtime: RuntimeId, change: impl FnOnce(&mut Lane) -> R) -> R {
+    /// Changes the lane, and removes it if nobody is left to serve it.
+    fn change<R>(&self, id: LaneId, change: impl FnOnce(&mut Lane) -> R) -> R {
         let mut lanes = self.lanes();
-        let at = position(&lanes, runtime).expect("a lane outlasts its calls");
+        let at = position(&lanes, id).expect("a lane outlasts its calls");
         let output = change(&mut lanes[at]);
         let _unused = lanes[at].is_unused().then(|| lanes.swap_remove(at));
         drop(lanes);
@@ -167,8 +176,8 @@ impl ReadQueue {
     }
 }
 
-fn position(lanes: &[Lane], runtime: RuntimeId) -> Option<usize> {
-    lanes.iter().position(|lane| lane.runtime == runtime)
+fn position(lanes: &[Lane], id: LaneId) -> Option<usize> {
+    lanes.iter().position(|lane| lane.id == id)
 }
 
 impl Lane {
@@ -223,7 +232,7 @@ impl Sender {
 
     /// With `None`, it has ceased to count, in the same step in which it found nothing to do.
     fn next_batch(&mut self) -> Option<Vec<Request>> {
-        let (batch, helper) = self.queue.change(self.runtime, |lane| {
+        let (batch, helper) = self.queue.change(self.lane, |lane| {
             lane.is_sender_starting &= !std::mem::take(&mut self.is_starting);
             lane.answered = lane.answered.saturating_add(self.in_flight);
             lane.in_flight -= self.in_flight;
@@ -249,7 +258,7 @@ impl Sender {
 impl Drop for Sender {
     fn drop(&mut self) {
         if self.is_counted {
-            let _unserved = self.queue.change(self.runtime, |lane| {
+            let _unserved = self.queue.change(self.lane, |lane| {
                 lane.senders -= 1;
                 lane.in_flight -= self.in_flight;
                 lane.is_sender_starting &= !self.is_starting;

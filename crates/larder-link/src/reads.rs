@@ -15,7 +15,6 @@ use crate::calls::Calls;
 use crate::leases::{HeldLease, Leases};
 use crate::pending::Invalidation;
 use crate::runtime::timeout;
-use crate::window::Window;
 
 /// A new cache asks for so many keys at once, since it knows nothing of their values.
 const KEYS_OF_UNKNOWN_SIZE: usize = 8;
@@ -45,7 +44,6 @@ pub(crate) type Results = Vec<Result<Found, StoreError>>;
 pub(crate) struct Reader {
     pub(crate) leases: Arc<Leases>,
     pub(crate) batch_size: BatchSize,
-    window: Window,
     /// Of the latest replies, for each key.
     reply: Size,
     timeline: Timeline,
@@ -61,14 +59,13 @@ struct Lingering<'a> {
 impl Reader {
     pub(crate) fn new(leases: Arc<Leases>, timeline: Timeline) -> Self {
         let batch_size = BatchSize::new(if leases.recovery.calls.has_nodes { 64 } else { 8 });
-        let window = Window::new(leases.recovery.calls.timeout);
-        Self { leases, batch_size, window, reply: Size::default(), timeline }
+        Self { leases, batch_size, reply: Size::default(), timeline }
     }
 
     /// How many keys a burst may have in flight, once `answered` of its reads are.
     pub(crate) fn most_keys(&self, answered: usize) -> usize {
         let Some(reply) = self.reply.get() else { return KEYS_OF_UNKNOWN_SIZE };
-        let by_bytes = (self.window.bytes() / reply.max(1)).min(self.most_keys_at_worst());
+        let by_bytes = (self.calls().reads.bytes() / reply.max(1)).min(self.most_keys_at_worst());
         by_bytes.clamp(1, MOST_KEYS_AT_FIRST.saturating_add(answered.saturating_mul(4)))
     }
 
@@ -76,7 +73,7 @@ impl Reader {
     pub(crate) fn most_keys_at_worst(&self) -> usize {
         // Where reads find nothing, only puts show what the network carries.
         let (puts, put) = (&self.leases.uploads, self.leases.uploads.size.get());
-        let window = self.window.bytes().max(put.map_or(0, |_| puts.window.bytes()));
+        let window = self.calls().reads.bytes().max(put.map_or(0, |_| puts.window.bytes()));
         match (self.calls().client.values.get().max(put), self.reply.get()) {
             (Some(value), _) => WINDOWS_AT_WORST * window / value.max(1),
             (None, Some(_)) => usize::MAX,
@@ -145,7 +142,7 @@ impl Reader {
         let claims = keys.iter().any(|(_, claim, _)| *claim != Claim::Never);
         let (access, may_linger) =
             (if claims { Access::Write } else { Access::Read }, claims && !has_nodes);
-        let transfer = self.window.begin();
+        let transfer = self.calls().reads.begin();
         let call = Box::pin(get(Arc::clone(leases), keys, self.timeline.now()));
         let results = leases.recovery.call(access, async {
             if may_linger {
@@ -162,7 +159,7 @@ impl Reader {
             let leases = found().filter(|it| it.has_lease()).count();
             if found().next().is_some() {
                 self.reply.learn(bytes / count);
-                self.window.end(transfer, bytes);
+                self.calls().reads.end(transfer, bytes);
             }
             self.batch_size.learn(Batch { keys: count, bytes, leases, was_slow });
         }

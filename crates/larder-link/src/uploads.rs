@@ -49,7 +49,9 @@ impl Uploads {
     ) -> Result<T, E> {
         self.size.learn(record.data.len());
         let transfer = self.window.begin();
-        put.await.inspect(|_| self.window.end(transfer, record.data.len()))
+        // One that has reached its limit meanwhile is sent as a removal.
+        let bytes = if record.keep_for.is_zero() { 0 } else { record.data.len() };
+        put.await.inspect(|_| self.window.end(transfer, bytes))
     }
 
     /// Two puts leave a turn for other writes.

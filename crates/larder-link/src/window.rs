@@ -1,8 +1,8 @@
 //! Bounding the bytes in flight by what the network is seen to carry, so that a small call waits only
 //! briefly behind large ones.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use tokio::time::Instant;
@@ -10,12 +10,16 @@ use tokio::time::Instant;
 const NARROWEST: usize = 64 << 10;
 const AT_FIRST: usize = 256 << 10;
 const WIDEST: usize = 4 << 20;
+/// A tagged put on memcached takes five.
+const MOST_TRIPS: u32 = 6;
 
 /// How many bytes one kind of call may have in flight.
 pub(crate) struct Window {
     bytes: AtomicUsize,
     /// How long a call may wait behind others.
     delay: Duration,
+    /// The quickest call of any kind, in nanoseconds. One kind may never have had the network to itself.
+    trip: Arc<AtomicU64>,
     seen: Mutex<Seen>,
 }
 
@@ -32,8 +36,17 @@ pub(crate) struct Transfer {
 
 impl Window {
     pub(crate) fn new(store_timeout: Duration) -> Self {
+        Self::on(Arc::new(AtomicU64::new(u64::MAX)), store_timeout / 10)
+    }
+
+    /// One for another kind of call to the same store.
+    pub(crate) fn another(&self) -> Self {
+        Self::on(Arc::clone(&self.trip), self.delay)
+    }
+
+    fn on(trip: Arc<AtomicU64>, delay: Duration) -> Self {
         let seen = Mutex::new(Seen { delivered: 0, quickest: Duration::MAX });
-        Self { bytes: AtomicUsize::new(AT_FIRST), delay: store_timeout / 10, seen }
+        Self { bytes: AtomicUsize::new(AT_FIRST), delay, trip, seen }
     }
 
     pub(crate) fn bytes(&self) -> usize {
@@ -50,7 +63,10 @@ impl Window {
         let (took, mut seen) = (transfer.began.elapsed(), self.seen());
         seen.delivered += bytes as u64;
         seen.quickest = seen.quickest.min(took);
-        let allowed = seen.quickest.saturating_mul(2).saturating_add(self.delay);
+        let nanos = u64::try_from(took.as_nanos()).unwrap_or(u64::MAX);
+        let trip = Duration::from_nanos(self.trip.fetch_min(nanos, Relaxed).min(nanos));
+        let alone = seen.quickest.saturating_mul(2).min(trip * MOST_TRIPS);
+        let allowed = alone.saturating_add(self.delay);
         let delivered = (seen.delivered - transfer.delivered_before) as f64;
         let fitting = (delivered * allowed.div_duration_f64(took)) as usize;
         let bytes = if took > allowed { fitting } else { fitting.max(self.bytes()) };

@@ -123,3 +123,17 @@ fn a_large_value_crosses_about_once_for_each_process_and_version() {
         });
     }
 }
+
+#[test]
+fn a_key_in_use_is_checked_meanwhile_when_a_burst_of_new_ones_fills_the_network() {
+    play(100, async |scene| {
+        let shared = Shared::new("rows", Client::new(&scene.network)).local_ttl(ms(100));
+        let loader = async |_| Ok(Arc::from("x".repeat(MEGABYTE / 10)));
+        let cache: Rows = Cache::pull_through().shared(shared).build(loader).unwrap();
+        cache.get(&1).await.unwrap();
+        let burst = join_all((2..500).map(async |key| cache.get(&key).await.unwrap()));
+        let reads = read_steadily(std::slice::from_ref(&cache), 100, async || sleep(ms(30)).await);
+        let (began, (_, slowest)) = (Instant::now(), tokio::join!(burst, reads));
+        assert!(began.elapsed() > ms(3_500) && slowest < ms(250), "{slowest:?}");
+    });
+}

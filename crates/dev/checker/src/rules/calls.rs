@@ -74,13 +74,21 @@ fn follows_a_failed_load(index: &Index<'_>, (process, call): CallBy<'_>) -> bool
     })
 }
 
-/// The time in a queue counts towards the timeout, so a load that may have queued is not judged.
+/// The time in a queue counts towards the timeout, so a load that may have queued is not judged. Nor
+/// is one whose flight had spent its time waiting for the store, which the rules on waiting judge.
 fn was_dropped_early(index: &Index<'_>, (process, load): LoadBy<'_>) -> bool {
     let (run, terms) = (index.run, &index.run.terms);
+    let had_its_time = |&(by, read): &CallBy<'_>| {
+        by == process
+            && read.ended + terms.store_timeout() >= load.ended
+            && load.ended.saturating_sub(read.began) + terms.store_timeout()
+                >= terms.longest_call / 2
+    };
     load.ending == Ending::Dropped
         && load.took() + terms.lead() < terms.load_timeout
         && is_calm(run, &(load.began.saturating_sub(terms.longest_call)..load.ended))
         && !is_draining(run, process, &load.span())
+        && !index.reads_of(load.keys[0]).iter().any(had_its_time)
 }
 
 fn is_draining(run: &Run, process: ProcessId, span: &Range<Time>) -> bool {
