@@ -35,6 +35,13 @@ pub(crate) struct Load {
     pub(crate) has_failed: bool,
 }
 
+impl Load {
+    /// A line moves by a place with each poll, which would hold up loads that fail sooner.
+    pub(crate) fn calls_for_a_line(&self, poll_every: Duration) -> bool {
+        self.has_failed && self.took >= poll_every
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Place {
     pub(crate) ticket: u64,

@@ -14,8 +14,8 @@ use crate::waiter::{Advice, Look, Waiter};
 
 /// At least so many keys' fruitless loads are remembered, and at most twice as many.
 const REMEMBERED: usize = 1_024;
-/// For so long, such a load bears on the next.
-const REMEMBERED_FOR: Duration = Duration::from_secs(60);
+/// For so long after its turn in a line, a process looks at that before it claims the key.
+const YIELDS_FOR: Duration = Duration::from_secs(60);
 /// A load's note is not given up for others' writes of it.
 const TRIES_OF_A_LOAD: usize = 3;
 
@@ -29,7 +29,8 @@ pub struct Turns(Arc<Inner>);
 struct Inner {
     link: Link,
     poll_every: Duration,
-    /// This process's loads that left nothing, with their ends: the latest, and the others.
+    /// This process's loads that left nothing, each with the time until which it bears on the
+    /// next: the latest, and the others.
     fruitless: Mutex<Fruitless>,
 }
 
@@ -68,7 +69,8 @@ impl Turns {
     pub fn waiter(&self, key: &[u8]) -> Waiter {
         let last =
             self.fruitless().iter_mut().filter_map(|it| it.remove(key)).max_by_key(|it| it.0);
-        Waiter::new(last.filter(|(ended, _)| ended.elapsed() <= REMEMBERED_FOR).map(|it| it.1))
+        let last = last.filter(|(until, _)| Instant::now() <= *until);
+        Waiter::new(last.map(|(_, load)| load), self.0.poll_every)
     }
 
     /// The name to read beside `key`, for [`advise`](Self::advise).
@@ -78,9 +80,8 @@ impl Turns {
 
     /// Takes in a look at `key`, and keeps the waiter's place in the line.
     pub fn advise(&self, key: &[u8], waiter: &mut Waiter, look: Look<'_>) -> Advice {
-        let (poll_every, place) = (self.0.poll_every, waiter.place());
-        let patience = poll_every * 5 / 4 + look.took * 4;
-        let (advice, joins) = waiter.learn(look, self.0.link.generation(), patience);
+        let place = waiter.place();
+        let (advice, joins) = waiter.learn(look, self.0.link.generation());
         if joins {
             let claim = look.note.map_or(Claim::IfDue, |note| Claim::IfDueOr(note.version));
             self.edit(key, claim, move |note| note.add(place));
@@ -115,8 +116,8 @@ impl Turns {
         }
     }
 
-    /// Changes the key's note in the background, under its lease and so with no broadcast. It
-    /// lasts until well after the next load, and one that says nothing is removed.
+    /// Changes the key's note in the background, under its lease and so with no broadcast. One that
+    /// says nothing is removed.
     fn edit(&self, key: &[u8], claim: Claim, edit: impl Fn(&mut Note) + Send + 'static) {
         let (link, name, poll_every) = (self.0.link.clone(), note_of(key), self.0.poll_every);
         self.0.link.spawn(async move {
@@ -125,8 +126,8 @@ impl Turns {
                 let Ok(Some(lease)) = found.lease else { return };
                 let mut note = found.entry.as_ref().map(Note::decode).unwrap_or_default();
                 edit(&mut note);
-                let life = |load: Duration| load.saturating_mul(2).saturating_add(poll_every * 8);
-                let life = note.next_load().map_or(Duration::ZERO, life);
+                let life =
+                    note.next_load().map_or(Duration::ZERO, |it| life_of_a_note(it, poll_every));
                 let record = Record::new(note.encode(), Vec::new(), life, life);
                 if !matches!(lease.put(&record, false).await, Ok(PutOutcome::Refused)) {
                     return;
@@ -177,19 +178,27 @@ impl Turn {
         let has_failed = has_failed && self.kind != TurnKind::Refresh;
         let load = Load { ticket: self.place.ticket, took: self.began.elapsed(), has_failed };
         let (has_lease, is_in_line) = (self.kind != TurnKind::Alone, self.is_in_line);
-        if has_lease && self.is_contested || is_in_line {
+        let is_news = self.is_contested || load.calls_for_a_line(turns.0.poll_every);
+        if has_lease && is_news || is_in_line {
             let place = Place { waited: self.place.waited + load.took, ..self.place };
             turns.edit(&self.key, Claim::Always, move |note| {
                 note.load = if has_lease { Some(load) } else { note.load };
                 note.remove(place, has_lease && is_in_line);
             });
         }
+        let life =
+            if is_in_line { YIELDS_FOR } else { life_of_a_note(load.took, turns.0.poll_every) };
         let [latest, others] = &mut *turns.fruitless();
         if latest.len() >= REMEMBERED {
             *others = mem::take(latest);
         }
-        latest.insert(mem::take(&mut self.key), (Instant::now(), load));
+        latest.insert(mem::take(&mut self.key), (Instant::now() + life, load));
     }
+}
+
+/// Until well after the next load, if that takes so long.
+fn life_of_a_note(load: Duration, poll_every: Duration) -> Duration {
+    load.saturating_mul(2).saturating_add(poll_every * 8)
 }
 
 impl Drop for Turn {

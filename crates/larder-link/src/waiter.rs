@@ -13,12 +13,15 @@ use crate::note::{Load, Note, Place};
 
 /// One load that leaves nothing is one write's price. Only so many in a row end a wait.
 const FRUITLESS_LOADS: u8 = 2;
+/// With no note to say how long a load takes, writes that go on for so many polls are no burst.
+const POLLS_OF_A_BURST: u32 = 6;
 
 /// One flight's wait for a lease.
 #[derive(Debug)]
 pub struct Waiter {
     ticket: u64,
     since: Instant,
+    poll_every: Duration,
     /// The last load that it has read of. `None` until it has looked for a note.
     seen: Option<Option<Load>>,
     /// The loads that have left nothing since it began, or since one failed.
@@ -27,6 +30,8 @@ pub struct Waiter {
     /// loads whose values were invalidated before it could read them.
     holder: Option<u64>,
     passes: u8,
+    /// How long it had waited at the last of those.
+    last_pass: Duration,
     /// The name's generation when it last asked, and whether that has ever changed.
     generation: Option<u64>,
     was_cleared: bool,
@@ -64,17 +69,19 @@ pub struct Look<'a> {
 impl Waiter {
     /// `last` is this process's latest load of the key, if that left nothing. After a failure, it lets
     /// the others go first.
-    pub(crate) fn new(last: Option<Load>) -> Self {
+    pub(crate) fn new(last: Option<Load>, poll_every: Duration) -> Self {
         Self {
             ticket: larder_random::token().get(),
             since: Instant::now(),
+            poll_every,
             seen: None,
             fruitless: 0,
             holder: None,
             passes: 0,
+            last_pass: Duration::ZERO,
             generation: None,
             was_cleared: false,
-            may_claim: last.filter(|load| load.has_failed).map(|_| false),
+            may_claim: last.filter(|load| load.calls_for_a_line(poll_every)).map(|_| false),
             follows_a_load: last.is_some(),
             free_since: None,
         }
@@ -98,13 +105,8 @@ impl Waiter {
         Place { ticket: self.ticket, waited: self.since.elapsed() }
     }
 
-    /// Within `patience`, each waiter looks at least once. Also tells whether to join the note's line.
-    pub(crate) fn learn(
-        &mut self,
-        look: Look<'_>,
-        generation: u64,
-        patience: Duration,
-    ) -> (Advice, bool) {
+    /// Also tells whether to join the note's line.
+    pub(crate) fn learn(&mut self, look: Look<'_>, generation: u64) -> (Advice, bool) {
         let (note, age) = look.note.map(|it| (Note::decode(it), it.age)).unwrap_or_default();
         let (place, could_claim) = (self.place(), self.may_claim());
         self.count(note.load, age <= place.waited);
@@ -119,6 +121,8 @@ impl Waiter {
         if !self.is_in_line() {
             return (Advice::Wait, false);
         }
+        // In this time, each waiter looks at least once.
+        let patience = self.poll_every * 5 / 4 + look.took * 4;
         // If the first does not take a free lease, it has left. If the second does not, all may have.
         self.free_since =
             look.holder.is_none().then(|| self.free_since.unwrap_or_else(Instant::now));
@@ -136,9 +140,10 @@ impl Waiter {
         let new = load.filter(is_new);
         self.free_since.take_if(|_| new.is_some());
         match new {
-            Some(Load { has_failed: true, .. }) => {
+            Some(load) if load.has_failed => {
                 (self.fruitless, self.passes) = (0, 0);
-                self.may_claim.get_or_insert(true);
+                self.may_claim =
+                    self.may_claim.or(load.calls_for_a_line(self.poll_every).then_some(true));
             }
             Some(_) => self.fruitless = self.fruitless.saturating_add(1),
             None => {}
@@ -149,17 +154,21 @@ impl Waiter {
     /// In a line, each turn's note says how it ended, but may come after the next has begun.
     fn count_passes(&mut self, holder: Option<u64>) {
         let has_passed = self.holder.zip(holder).is_some_and(|(before, now)| before != now);
-        self.passes = self.passes.saturating_add((has_passed && !self.is_in_line()).into());
+        if has_passed && !self.is_in_line() {
+            (self.passes, self.last_pass) = (self.passes.saturating_add(1), self.since.elapsed());
+        }
         self.holder = holder.or(self.holder);
     }
 
     /// A burst of writes beats several loads within the time of one, and the next is then shared. So
-    /// it waits for a note with that time, unless clears remove those.
+    /// it goes by a note with that time. There is none if clears remove it, if each value is stored and
+    /// then invalidated, or if the holder is of a release without notes.
     fn waits_in_vain(&self, waited: Duration, is_late: bool) -> bool {
         let loads = FRUITLESS_LOADS - u8::from(is_late);
         let is_long = |load: Load| waited + load.took / 4 >= load.took * loads.into();
-        self.fruitless.max(self.passes) >= loads
-            && self.seen.flatten().map_or(self.was_cleared, is_long)
+        let is_steady = self.passes > loads && self.last_pass >= self.poll_every * POLLS_OF_A_BURST;
+        let last = self.seen.flatten().filter(|load| !load.has_failed);
+        self.fruitless.max(self.passes) >= loads && last.map_or(self.was_cleared || is_steady, is_long)
     }
 }
 
@@ -172,9 +181,12 @@ mod tests {
 
     const LOAD: Duration = Duration::from_millis(200);
 
+    /// Its patience is then the time of a load.
+    const POLL: Duration = Duration::from_millis(160);
+
     fn advice(waiter: &mut Waiter, note: &Note, age: Duration) -> Advice {
         let entry = Entry::new(note.encode(), Vec::new(), age, Version(1));
-        waiter.learn(Look { note: Some(&entry), ..Look::default() }, 1, LOAD).0
+        waiter.learn(Look { note: Some(&entry), ..Look::default() }, 1).0
     }
 
     fn note(ticket: u64, has_failed: bool) -> Note {
@@ -191,7 +203,7 @@ mod tests {
             (&[(LOAD, false), (LOAD / 4, false), (LOAD / 4, false)], Advice::Wait),
             (&[(LOAD, false), (LOAD, true), (LOAD, false)], Advice::Wait),
         ] {
-            let (mut waiter, mut given) = (Waiter::new(None), None);
+            let (mut waiter, mut given) = (Waiter::new(None, POLL), None);
             for (ticket, &(pause, has_failed)) in (1..).zip(loads) {
                 advance(pause).await;
                 given = Some(advice(&mut waiter, &note(ticket, has_failed), Duration::ZERO));
@@ -201,11 +213,23 @@ mod tests {
     }
 
     #[tokio::test(start_paused = true)]
+    async fn with_no_note_a_wait_ends_once_the_lease_has_kept_changing_hands_for_some_time() {
+        for (pause, last) in [(POLL, Advice::Wait), (POLL * 2, Advice::LoadAlone)] {
+            let (mut waiter, mut given) = (Waiter::new(None, POLL), Vec::new());
+            for holder in [1, 2, 3, 4, 4, 4, 4, 4] {
+                given.push(waiter.learn(Look { holder: Some(holder), ..Look::default() }, 1).0);
+                advance(pause).await;
+            }
+            assert_eq!((given[2], given[3], given[7]), (Advice::Wait, last, last));
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
     async fn one_that_has_just_failed_claims_only_if_nobody_is_ahead_or_they_leave_the_lease_free()
     {
         for (ahead, looks) in [(0, 1), (1, 2), (2, 3), (5, 3)] {
             let mut note = note(1, true);
-            let mut waiter = Waiter::new(note.load);
+            let mut waiter = Waiter::new(note.load, POLL);
             (0..ahead).for_each(|ticket| note.add(Place { ticket, waited: LOAD * 10 }));
             for look in 1..=looks {
                 assert!(!waiter.may_claim());

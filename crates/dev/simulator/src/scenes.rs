@@ -137,3 +137,45 @@ fn a_key_in_use_is_checked_meanwhile_when_a_burst_of_new_ones_fills_the_network(
         assert!(began.elapsed() > ms(3_500) && slowest < ms(250), "{slowest:?}");
     });
 }
+
+#[test]
+fn a_key_that_is_invalidated_as_soon_as_it_is_stored_keeps_no_reader_waiting() {
+    play(1_000, async |scene| {
+        let [worker, reader] = [(); 2].map(|()| scene.process(Cache::pull_through(), ms(200), 100));
+        tokio::spawn(async move {
+            loop {
+                worker.get(&1).await.unwrap();
+                worker.invalidate(&1).await.unwrap();
+            }
+        });
+        let slowest = read_steadily(&[reader], 300, async || sleep(ms(103)).await).await;
+        println!("stored and invalidated: the slowest read took {slowest:?}");
+        assert!(slowest <= ms(1_000));
+    });
+}
+
+#[test]
+fn loads_that_fail_at_once_form_no_line() {
+    play(1_000, async |scene| {
+        let reader = async |process: u64| {
+            let loader = async |_: u32| -> Result<u32, String> {
+                sleep(ms(5)).await;
+                Err("not found".to_owned())
+            };
+            let shared = Shared::new("rows", Client::new(&scene.network));
+            let (cache, mut times) =
+                (Cache::pull_through().shared(shared).build(loader).unwrap(), vec![]);
+            sleep(ms(process * 40)).await;
+            for _ in 0..20 {
+                let (began, pause) = (Instant::now(), sleep(ms(1_000)));
+                assert!(cache.get(&1).await.is_err());
+                times.push(began.elapsed());
+                pause.await;
+            }
+            times
+        };
+        let mut times = join_all((0..25).map(reader)).await.concat();
+        times.sort();
+        assert!(times[times.len() * 9 / 10] < ms(25), "{:?}", times.last());
+    });
+}

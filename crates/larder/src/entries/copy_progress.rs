@@ -20,7 +20,7 @@ pub(crate) struct CopyProgress {
     waiting: AtomicU8,
     has_waited: AtomicBool,
     leased: AtomicU64,
-    /// How far the epoch of its call that is on its way is before [`Epoch::NEVER`], which means none.
+    /// How far the epoch of its call or load that is under way is before [`Epoch::NEVER`], which means none.
     asked: AtomicU64,
 }
 
@@ -51,7 +51,7 @@ impl CopyProgress {
 
     pub(crate) fn set_loading(&self, now: Tick) {
         let _ = self.loading_since.set(now);
-        self.set_asked(Epoch::NEVER);
+        self.set_asked(if self.has_lease() { self.leased() } else { Epoch::NEVER });
     }
 
     /// Whether its loader was called only after `tick`, so that no earlier write can have beaten it.
@@ -68,7 +68,7 @@ impl CopyProgress {
         self.has_late_reader.store(true, SeqCst);
     }
 
-    /// When it got its lease, if it has one.
+    /// When it got its lease, or the store's word that it needs none.
     #[inline]
     pub(crate) fn leased(&self) -> Epoch {
         Epoch(self.leased.load(SeqCst))
@@ -87,7 +87,7 @@ impl CopyProgress {
         self.leased.store(epoch.0, SeqCst);
     }
 
-    /// Whether the flight may end on an answer from before the lease of the loader that reads.
+    /// Whether the flight may end on an answer or a load from before the lease of the loader that reads.
     pub(crate) fn predates_lease(&self) -> bool {
         Errand::is_leased_after(Epoch(!self.asked.load(SeqCst)))
     }
@@ -97,9 +97,14 @@ impl CopyProgress {
         self.asked.store(!epoch.0, SeqCst);
     }
 
-    /// Call whenever it is about to wait for another process's load, or to ask again how that is going.
+    /// Call whenever it is about to wait for another process's load.
     pub(crate) fn set_waiting(&self) {
         self.has_waited.store(true, SeqCst);
+        self.set_asking();
+    }
+
+    /// Call whenever it is about to ask the store, which will answer for the removals so far.
+    pub(crate) fn set_asking(&self) {
         if self.copied().is_none() {
             self.waiting.store(WAITING, SeqCst);
         }

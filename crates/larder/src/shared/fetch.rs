@@ -154,9 +154,7 @@ impl<K: Key, V: Value, E: LoadError> Fetch<'_, K, V, E> {
         for key in wanted.iter_mut() {
             key.held = key.found.or_else(|| remote.held_version(key.flight.key()));
             key.flight.state().store.set_asked(asked);
-            if key.note.is_some() && !is_first {
-                key.flight.state().store.set_waiting();
-            }
+            key.flight.state().store.set_asking();
         }
         let reads = wanted.iter().map(|key| {
             let yields = key.note.is_some() && !key.waiter.may_claim();

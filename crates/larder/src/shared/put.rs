@@ -103,7 +103,8 @@ impl Puts {
     ) -> Option<StoreError> {
         let flights: Vec<_> = keys.iter().map(|key| key.flight.clone()).collect();
         let epoch = LazyCell::new(Epoch::begin);
-        for key in keys.iter().filter(|key| matches!(key.right, Right::Lease(_))) {
+        // With no lease of its own, a value may still outlast its sources, or go into one that has.
+        for key in keys.iter().filter(|key| !matches!(key.right, Right::None(_))) {
             key.flight.state().store.set_leased(*epoch);
         }
         let renewing = self.keep_renewing(remote, &mut keys);
@@ -291,7 +292,6 @@ async fn put<K: Key, V: Value, E: LoadError>(
     let removal = Record::new(Vec::new(), Vec::new(), Duration::ZERO, Duration::ZERO);
     let record = encoded.as_ref().map_or(&removal, |encoded| &encoded.record);
 
-    flight.state().store.set_asked(Epoch::now());
     let outcome = match lease.put(record, flight.state().kind == Kind::Refresh).await {
         Ok(outcome) => outcome,
         Err(error) => {

@@ -4,6 +4,7 @@
 mod backends;
 mod batches;
 mod busy;
+mod derived;
 mod failovers;
 mod faulty;
 mod leaving;

@@ -97,13 +97,17 @@ impl Budget {
         let renewals = holding.div_duration_f64(store.lease_ttl / 3);
         self.operations += FOR_A_CHANGE * loads as f64 + FOR_A_LOOK * renewals;
         self.bytes += UPLOADS * (loads * terms.bytes) as f64;
-        for user in users.values() {
+        for (&process, user) in &users {
             // A stale value's refresh looks and waits with no caller to show it.
             let is_refreshed = terms.life > terms.fresh_for;
             let waited = user.waited + if is_refreshed { holding } else { Duration::ZERO };
             let polls = waited.div_duration_f64(store.poll_every.mul_f64(0.75));
             // A wait ends with a look of its own, and a claim that loses a race needs another.
-            let looks = user.reads.min(user.waits + changes + 1) + 2 * user.waits.min(changes);
+            // With a `local_ttl` of zero, reads that overlap also need a look for each round trip.
+            let asks_always = index.run.histories[process].local_ttl == Some(Duration::ZERO);
+            let trips = user.waited.div_duration_f64(store.round_trip) as usize;
+            let asked = user.waits.saturating_add(if asks_always { trips } else { 0 });
+            let looks = user.reads.min(asked.saturating_add(changes + 1)) + 2 * user.waits.min(changes);
             self.operations += FOR_A_LOOK * (looks as f64 + polls);
             let fetches = FETCHES * user.reads.min(changes + user.removals + 1) as f64;
             let small = if terms.bytes < SMALL { looks as f64 + polls } else { 0.0 };
