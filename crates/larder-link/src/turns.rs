@@ -44,7 +44,7 @@ pub struct Turn {
     began: Instant,
     kind: TurnKind,
     is_in_line: bool,
-    is_contested: bool,
+    has_waited: bool,
 }
 
 /// By what right a [`Turn`] loads.
@@ -67,10 +67,7 @@ impl Turns {
 
     /// For a flight that is about to ask for `key`.
     pub fn waiter(&self, key: &[u8]) -> Waiter {
-        let last =
-            self.fruitless().iter_mut().filter_map(|it| it.remove(key)).max_by_key(|it| it.0);
-        let last = last.filter(|(until, _)| Instant::now() <= *until);
-        Waiter::new(last.map(|(_, load)| load), self.0.poll_every)
+        Waiter::new(self.last_load(key), self.0.poll_every)
     }
 
     /// The name to read beside `key`, for [`advise`](Self::advise).
@@ -91,9 +88,21 @@ impl Turns {
 
     /// Call when a flight has found a value, which ends the line that it was in.
     pub fn found(&self, key: &[u8], waiter: &Waiter, look: Look<'_>) {
-        if let Some(note) = look.note.filter(|_| waiter.is_in_line()) {
-            self.edit(key, Claim::IfDueOr(note.version), |note| *note = Note::default());
+        if waiter.is_in_line() {
+            self.end_the_line(key, look.note.map(|note| Claim::IfDueOr(note.version)));
         }
+    }
+
+    /// With no claim, there is no note to remove.
+    fn end_the_line(&self, key: &[u8], claim: Option<Claim>) {
+        self.fruitless().iter_mut().for_each(|loads| _ = loads.remove(key));
+        claim.inspect(|&claim| self.edit(key, claim, |note| *note = Note::default()));
+    }
+
+    /// This process's last load of the key, if that left nothing and still bears on the next.
+    fn last_load(&self, key: &[u8]) -> Option<Load> {
+        let (until, load) = *self.fruitless().iter().find_map(|loads| loads.get(key))?;
+        (Instant::now() <= until).then_some(load)
     }
 
     /// The time until the next poll.
@@ -112,7 +121,7 @@ impl Turns {
             began: Instant::now(),
             kind,
             is_in_line,
-            is_contested: waiter.is_contested(),
+            has_waited: waiter.has_waited(),
         }
     }
 
@@ -159,7 +168,7 @@ impl Turn {
     /// The store has a value that those who wait can use, so their line is over.
     pub fn shared(mut self) {
         if let Some(turns) = self.turns.take().filter(|_| self.is_in_line) {
-            turns.edit(&self.key, Claim::Always, |note| *note = Note::default());
+            turns.end_the_line(&self.key, Some(Claim::Always));
         }
     }
 
@@ -178,7 +187,9 @@ impl Turn {
         let has_failed = has_failed && self.kind != TurnKind::Refresh;
         let load = Load { ticket: self.place.ticket, took: self.began.elapsed(), has_failed };
         let (has_lease, is_in_line) = (self.kind != TurnKind::Alone, self.is_in_line);
-        let is_news = self.is_contested || load.calls_for_a_line(turns.0.poll_every);
+        let is_news = self.has_waited
+            || load.calls_for_a_line(turns.0.poll_every)
+            || turns.last_load(&self.key).is_some();
         if has_lease && is_news || is_in_line {
             let place = Place { waited: self.place.waited + load.took, ..self.place };
             turns.edit(&self.key, Claim::Always, move |note| {

@@ -37,7 +37,6 @@ pub struct Waiter {
     was_cleared: bool,
     /// `None` until a failure makes it join the line.
     may_claim: Option<bool>,
-    follows_a_load: bool,
     /// Since when it has found the lease free, and no load has ended.
     free_since: Option<Instant>,
 }
@@ -82,7 +81,6 @@ impl Waiter {
             generation: None,
             was_cleared: false,
             may_claim: last.filter(|load| load.calls_for_a_line(poll_every)).map(|_| false),
-            follows_a_load: last.is_some(),
             free_since: None,
         }
     }
@@ -96,9 +94,8 @@ impl Waiter {
         self.may_claim.is_some()
     }
 
-    /// Whether the key is known to be wanted again and again, or by others too.
-    pub(crate) fn is_contested(&self) -> bool {
-        self.follows_a_load || self.seen.is_some()
+    pub(crate) fn has_waited(&self) -> bool {
+        self.seen.is_some()
     }
 
     pub(crate) fn place(&self) -> Place {
@@ -168,7 +165,8 @@ impl Waiter {
         let is_long = |load: Load| waited + load.took / 4 >= load.took * loads.into();
         let is_steady = self.passes > loads && self.last_pass >= self.poll_every * POLLS_OF_A_BURST;
         let last = self.seen.flatten().filter(|load| !load.has_failed);
-        self.fruitless.max(self.passes) >= loads && last.map_or(self.was_cleared || is_steady, is_long)
+        self.fruitless.max(self.passes) >= loads
+            && last.map_or(self.was_cleared || is_steady, is_long)
     }
 }
 

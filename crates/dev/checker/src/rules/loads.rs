@@ -140,7 +140,8 @@ impl<'a> Judge<'a> {
         if self.has_nothing_to_share(load) {
             let own = self.index.loads_of(self.key).iter().filter(|it| it.0 == process);
             let mut running = own.filter(|(_, it)| it.began < load.began && load.began < it.ended);
-            let beside = running.find(|&&it| !self.causes.has_any(it.1.began, load) && !self.may_have_made_way(it));
+            let beside = running
+                .find(|&&it| !self.causes.has_any(it.1.began, load) && !self.may_have_made_way(it));
             return beside.map(|&it| format!("beside its own {}", describe_load(it)));
         }
 

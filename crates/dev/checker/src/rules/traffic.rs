@@ -107,7 +107,8 @@ impl Budget {
             let asks_always = index.run.histories[process].local_ttl == Some(Duration::ZERO);
             let trips = user.waited.div_duration_f64(store.round_trip) as usize;
             let asked = user.waits.saturating_add(if asks_always { trips } else { 0 });
-            let looks = user.reads.min(asked.saturating_add(changes + 1)) + 2 * user.waits.min(changes);
+            let looks =
+                user.reads.min(asked.saturating_add(changes + 1)) + 2 * user.waits.min(changes);
             self.operations += FOR_A_LOOK * (looks as f64 + polls);
             let fetches = FETCHES * user.reads.min(changes + user.removals + 1) as f64;
             let small = if terms.bytes < SMALL { looks as f64 + polls } else { 0.0 };
