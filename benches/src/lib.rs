@@ -6,6 +6,7 @@ pub mod keyed_lock;
 pub mod optimum;
 pub mod origin;
 pub mod page;
+pub mod pauses;
 pub mod peer;
 pub mod replay;
 pub mod rounds;

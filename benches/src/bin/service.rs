@@ -11,7 +11,7 @@ use larder_benches::{heap, shop};
 
 fn command() -> Command {
     Command::new("service").about("Times a service's workloads, and weighs its entries").args([
-        arg!([FILTER] ... "Parts of names: misses, replay, reads, overwrites, idle, tagged, bytes"),
+        arg!([FILTER] ... "Parts of names: misses, inserts, replay, reads, overwrites, idle, tagged, bytes"),
         arg!(--traces <FOLDER> "The folder with orm-busy.trace.xz [default: $LARDER_TRACES]")
             .value_parser(value_parser!(PathBuf)),
         arg!(--rounds <N> "How many rounds each median is taken over")

@@ -8,6 +8,7 @@ mod hit_ratio;
 mod latency;
 mod options;
 mod output;
+mod pauses;
 mod scale;
 mod service;
 mod waiters;
@@ -27,6 +28,7 @@ use crate::output::Output;
 
 /// The group of sections that need a quiet machine.
 const TIMES: &str = "times";
+const PAUSES: &str = "pauses";
 const MEMORY: &str = "memory";
 const RATIOS: &str = "ratios";
 
@@ -44,6 +46,7 @@ const SECTIONS: &[Section] = &[
     ("shared", TIMES, fleet::section),
     ("latency", TIMES, latency::section),
     ("scale", TIMES, scale::section),
+    ("slowest", PAUSES, pauses::section),
     ("settings", MEMORY, |_| heap::table("settings").map(Output::new)),
     ("heap", MEMORY, |_| heap::table("peers").map(Output::new)),
     ("shapes", RATIOS, hit_ratio::shapes),
@@ -53,7 +56,7 @@ const SECTIONS: &[Section] = &[
 
 fn command() -> Command {
     let sections = SECTIONS.iter().map(|&(name, ..)| name);
-    let names: Vec<_> = [TIMES, MEMORY, RATIOS].into_iter().chain(sections).collect();
+    let names: Vec<_> = [TIMES, PAUSES, MEMORY, RATIOS].into_iter().chain(sections).collect();
     Command::new("report").about("Measures the caches and regenerates docs/performance.md").args([
         arg!([TRACES] "The folder with web07, web12, orm-busy and orm-night, each .trace.xz")
             .value_parser(value_parser!(PathBuf))
