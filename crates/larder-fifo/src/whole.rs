@@ -33,6 +33,8 @@ pub(crate) struct Whole {
     pub(crate) misses: CachePadded<Misses>,
     /// `None` if the cache is divided.
     ledger: Mutex<Option<Ledger>>,
+    /// Held by whoever is next in line for the ledger.
+    turnstile: Mutex<()>,
 }
 
 pub(crate) type Guard<'a> = MutexGuard<'a, Option<Ledger>>;
@@ -45,11 +47,21 @@ impl Whole {
             room: Room::new(capacity, max_weight).into(),
             misses: CachePadded::default(),
             ledger: Mutex::new(Some(Ledger::of_whole(eviction))),
+            turnstile: Mutex::new(()),
         })
     }
 
     pub(crate) fn lock(&self) -> Guard<'_> {
-        unpoisoned(self.ledger.lock())
+        self.try_lock().unwrap_or_else(|| {
+            let _next = unpoisoned(self.turnstile.lock());
+            unpoisoned(self.ledger.lock())
+        })
+    }
+
+    /// Call after a long step, with no shard locked. A mutex is not fair, so a thread that took the
+    /// lock again at once could keep a sleeping one out for any number of steps.
+    pub(crate) fn give_way(&self) {
+        drop(self.turnstile.lock());
     }
 
     pub(crate) fn try_lock(&self) -> Option<Guard<'_>> {

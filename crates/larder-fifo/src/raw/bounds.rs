@@ -55,6 +55,7 @@ impl<K: Hash + Eq, V> RawCache<K, V> {
                 None => self.evict_a_few(shard, &mut step),
             }
             take(step);
+            self.whole.give_way();
             shard = (shard + 1) % SHARDS;
         }
     }

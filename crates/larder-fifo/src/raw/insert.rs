@@ -24,6 +24,9 @@ pub(super) const MOST_BLOCKS_IN_VAIN: usize = 1_024;
 /// A cache whose shards have fewer slots than this stays in the processor's cache by itself.
 const WARM_FROM: usize = 512;
 
+/// After passing over this many entries, an insert lets another writer go before its thread's next.
+const LONG_SEARCH: usize = 256;
+
 /// An entry that needs room.
 struct Joining {
     hash: KeyHash,
@@ -115,17 +118,18 @@ impl<K: Hash + Eq, V> RawCache<K, V> {
             }
         };
         let joining = (!has_room).then_some(Joining { hash, queue, weight });
+        let mut passed = 0;
         let slot = match slot {
             None => {
                 if let Some(joining) = joining {
-                    self.make_room(&mut edit, others, joining, old, removed);
+                    passed = self.make_room(&mut edit, others, joining, old, removed);
                 }
                 edit.reach.shard.add(entry, weight)
             }
             Some(slot) => {
                 self.replace(edit.reach.shard, slot, entry, weight, removed);
                 if let Some(joining) = joining {
-                    self.make_room(&mut edit, others, joining, old, removed);
+                    passed = self.make_room(&mut edit, others, joining, old, removed);
                 }
                 slot
             }
@@ -134,6 +138,9 @@ impl<K: Hash + Eq, V> RawCache<K, V> {
         edit.tidy();
         drop(edit);
         self.finish(writer);
+        if passed >= LONG_SEARCH && matches!(others, Others::InTheSameLedger) {
+            self.whole.give_way();
+        }
     }
 }
 
@@ -168,7 +175,8 @@ impl<K, V> RawCache<K, V> {
         removed.push(entry, Cause::Evicted);
     }
 
-    /// Evicts until the room that is `freed` can be traded for that of the entry.
+    /// Evicts until the room that is `freed` can be traded for that of the entry. Returns how many entries
+    /// it has passed over, as [`Edit::evict`] counts them.
     fn make_room(
         &self,
         edit: &mut Edit<'_, K, V>,
@@ -176,7 +184,7 @@ impl<K, V> RawCache<K, V> {
         Joining { hash, queue, weight }: Joining,
         mut freed: Size,
         removed: &mut Removed<K, V>,
-    ) {
+    ) -> usize {
         let joining_small = if queue == Queue::Small { weight } else { 0 };
         let (mut passed, mut other) = (0, hash.bits as usize);
         loop {
@@ -193,7 +201,7 @@ impl<K, V> RawCache<K, V> {
                 given.flatten().or_else(|| edit.evict(joining_small, &mut passed, removed));
             freed = freed + evicted.unwrap_or_default();
             if self.whole.room.trade(freed, Size::of_one(weight)) {
-                return;
+                return passed;
             }
         }
     }

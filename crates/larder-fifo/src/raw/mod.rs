@@ -166,6 +166,7 @@ impl<K: Hash + Eq, V> RawCache<K, V> {
     pub fn sweep(&self, now: Tick) -> Option<Removed<K, V>> {
         let (shard, mut removed) = (self.shards.agenda.due_at(now)?, Removed::default());
         self.sweep_shard(shard, now, &mut removed);
+        self.whole.give_way();
         Some(removed)
     }
 
