@@ -30,6 +30,7 @@ struct Ends {
 pub(crate) struct Queues {
     ends: [Ends; 2],
     len: usize,
+    small_len: usize,
     /// For each shard, or for the only one.
     links: Box<[Vec<Link>]>,
 }
@@ -40,6 +41,7 @@ impl Queues {
         Self {
             ends: [Ends { oldest: Place::NOWHERE, newest: Place::NOWHERE, weight: 0 }; 2],
             len: 0,
+            small_len: 0,
             links: vec![Vec::new(); shards].into(),
         }
     }
@@ -47,6 +49,12 @@ impl Queues {
     #[inline]
     pub(crate) fn len(&self) -> usize {
         self.len
+    }
+
+    /// The small queue's length, if these are one shard's queues.
+    #[inline]
+    pub(crate) fn small_len_of_a_shard(&self) -> Option<usize> {
+        (self.links.len() == 1).then_some(self.small_len)
     }
 
     #[inline]
@@ -85,6 +93,7 @@ impl Queues {
         }
         self.attach(queue, place, link);
         self.ends[queue as usize].weight += weight;
+        self.small_len += usize::from(queue == Queue::Small);
         self.len += 1;
     }
 
@@ -95,6 +104,7 @@ impl Queues {
         *self.after(queue, older) = newer;
         *self.before(queue, newer) = older;
         self.ends[queue as usize].weight -= weight;
+        self.small_len -= usize::from(queue == Queue::Small);
         self.len -= 1;
     }
 
@@ -110,6 +120,7 @@ impl Queues {
         self.unlink(queue, place, 0);
         let newer = self.ends[queue as usize].oldest;
         self.attach(queue, place, Link { older: Place::NOWHERE, newer });
+        self.small_len += usize::from(queue == Queue::Small);
         self.len += 1;
     }
 

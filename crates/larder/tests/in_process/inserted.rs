@@ -27,3 +27,20 @@ fn a_code_that_is_taken_too_late_teaches_the_cache_to_keep_codes_longer() {
     };
     assert_eq!((0..10_000).filter(is_lost).filter(|&key| key > 5_000).count(), 0);
 }
+
+#[test]
+fn a_value_that_outweighs_its_shard_stays_while_it_is_read() {
+    const HEAVY: u64 = u64::MAX;
+    let builder = larder::Cache::builder().max_weight(16_000, |_, weight: &u64| *weight);
+    let (cache, mut misses): (larder::ManualCache<u64, u64>, _) =
+        (builder.build_manual().unwrap(), 0);
+    for key in 0..160_000_u64 {
+        cache.insert_local(key, 1);
+        cache.get_if_present(&key.saturating_sub(100));
+        if key % 320 == 0 && cache.get_if_present(&HEAVY).is_none() {
+            misses += u32::from(key >= 64_000);
+            cache.insert_local(HEAVY, 3_200);
+        }
+    }
+    assert!(misses <= 3, "{misses} of 300");
+}

@@ -197,7 +197,11 @@ impl Adaptive {
     pub(super) fn small_is_full(&self, queues: &Queues, joining: u64) -> bool {
         // Even a tiny cache's small queue has room for an entry.
         let share = self.split.small_share().max(self.clock.step());
-        let (small, all) = (queues.weight_of(Queue::Small), queues.weight());
+        // One value can outweigh the rest of its shard, so a shard counts entries.
+        let (small, all, joining) = match queues.small_len_of_a_shard() {
+            Some(small) => (small as u64, queues.len() as u64, joining.min(1)),
+            None => (queues.weight_of(Queue::Small), queues.weight(), joining),
+        };
         small.saturating_add(joining) as f64 > share * all as f64 + 0.5
     }
 
