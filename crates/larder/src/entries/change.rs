@@ -9,7 +9,7 @@ use std::time::Duration;
 use larder_clock::Tick;
 use larder_fifo::Removed;
 
-use super::removal::disposing;
+use super::removal::{disposing, is_disposing};
 use super::{Entries, Entry, InsertOptions, RemovalCause, Stored, Tagged, Terms};
 use crate::bounds::{Key, Value};
 use crate::error::contain;
@@ -215,10 +215,17 @@ impl<K: Key, V: Value> Entries<K, V> {
     }
 
     pub(crate) fn set_capacity(&self, capacity: usize) {
+        // In steps, a callback's call would be nested once for each of them.
+        if is_disposing() {
+            return self.dispose_all(&mut self.map.set_capacity(capacity));
+        }
         self.map.set_capacity_with(capacity, |mut step| self.dispose_all(&mut step));
     }
 
     pub(crate) fn set_max_weight(&self, max_weight: u64) {
+        if is_disposing() {
+            return self.dispose_all(&mut self.map.set_max_weight(max_weight));
+        }
         self.map.set_max_weight_with(max_weight, |mut step| self.dispose_all(&mut step));
     }
 

@@ -138,3 +138,20 @@ async fn a_panic_between_the_beginning_of_a_flight_and_its_launch_wedges_no_key(
     drop(recording);
     assert_eq!(cache.get(&Unprintable).now_or_never().unwrap().unwrap(), 1);
 }
+
+#[test]
+fn a_callback_that_sets_the_bound_again_is_not_nested_for_each_step_of_a_shrink() {
+    use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+    static CACHE: std::sync::OnceLock<larder::ManualCache<u32, u32>> = std::sync::OnceLock::new();
+    static DEPTH: AtomicUsize = AtomicUsize::new(0);
+    static DEEPEST: AtomicUsize = AtomicUsize::new(0);
+    let builder = larder::Cache::builder().capacity(20_000).on_removal(|_, _, _| {
+        DEEPEST.fetch_max(DEPTH.fetch_add(1, SeqCst) + 1, SeqCst);
+        CACHE.wait().set_capacity(10_000).unwrap();
+        DEPTH.fetch_sub(1, SeqCst);
+    });
+    let cache = CACHE.get_or_init(|| builder.build_manual().unwrap());
+    (0..20_000).for_each(|key| cache.insert_local(key, key));
+    cache.set_capacity(10_000).unwrap();
+    assert!(cache.len() == 10_000 && DEEPEST.load(SeqCst) <= 2, "{DEEPEST:?}");
+}
