@@ -1,7 +1,7 @@
 //! The errors that `error_ttl` keeps.
 //!
 //! Their map knows neither the key's type nor the error's, so it is compiled once and not for each
-//! type of cache. It is keyed by a keyed hash. A collision can only drop an error that could have stayed.
+//! type of cache.
 
 use std::any::Any;
 use std::borrow::Borrow;
@@ -13,6 +13,7 @@ use larder_clock::Tick;
 use larder_fifo::Eviction;
 use larder_random::RandomState;
 
+use super::any_key::{AnyKey, KeyLike, Sought, is};
 use super::copies::{Copies, LocalCopy};
 use super::{Ageing, Change, Entries, Entry, RemovalCause, Settings, Sweeper, Tagged, Terms, Time};
 use crate::bounds::{Key, LoadError};
@@ -59,14 +60,14 @@ impl<K: Key, E> Drop for Failed<K, E> {
 }
 
 /// An error on its way in, by the three steps of a [`Change`].
-pub(crate) struct NewError(Box<(u64, Change<u64, Erased>)>);
+pub(crate) struct NewError(Box<(AnyKey, Change<AnyKey, Erased>)>);
 
 /// An error that was taken out, to be [disposed of](Errors::dispose) outside every lock.
-pub(crate) struct TakenError(Box<Entry<u64, Erased>>);
+pub(crate) struct TakenError(Box<Entry<AnyKey, Erased>>);
 
 pub(crate) struct Errors {
     hasher: RandomState,
-    entries: Arc<Entries<u64, Erased>>,
+    entries: Arc<Entries<AnyKey, Erased>>,
 }
 
 impl Errors {
@@ -97,9 +98,9 @@ impl Errors {
         Q: Hash + Eq + ?Sized,
     {
         let mut error = None;
-        self.look(self.hasher.hash_one(key), &mut |failed, now| {
+        let sought = Sought { hash: self.hasher.hash_one(key), is: &|held| is::<K, Q>(held, key) };
+        self.look(&sought, &mut |failed, now| {
             if let Some(failed) = failed.downcast_ref::<Failed<K, E>>()
-                && failed.key.borrow() == key
                 && failed.is_visible(now)
             {
                 error = Some(failed.error.clone());
@@ -108,19 +109,22 @@ impl Errors {
         error
     }
 
-    fn look(&self, hash: u64, look: &mut dyn FnMut(&dyn Any, Tick)) {
-        self.entries.inspect(&hash, |entry, _| look(&*entry.value().value, self.entries.now()));
+    fn look(&self, key: &dyn KeyLike, look: &mut dyn FnMut(&dyn Any, Tick)) {
+        self.entries.inspect(key, |entry, _| look(&*entry.value().value, self.entries.now()));
     }
 
     pub(crate) fn prepare<K: Key, E: LoadError>(&self, failed: Failed<K, E>) -> NewError {
-        self.prepare_erased(self.hasher.hash_one(&failed.key), Arc::new(failed))
+        self.prepare_erased(
+            AnyKey::new(failed.key.clone(), self.hasher.hash_one(&failed.key)),
+            Arc::new(failed),
+        )
     }
 
-    fn prepare_erased(&self, hash: u64, failed: Erased) -> NewError {
+    fn prepare_erased(&self, key: AnyKey, failed: Erased) -> NewError {
         let mut terms = Terms::new(self.entries.lifetimes().begin(self.entries.now(), None));
         let mut change = Change::removal();
-        self.entries.prepare(&mut change, &hash, failed, &mut terms);
-        NewError(Box::new((hash, change)))
+        self.entries.prepare(&mut change, &key, failed, &mut terms);
+        NewError(Box::new((key, change)))
     }
 
     pub(crate) fn apply(&self, NewError(new): &mut NewError) {
@@ -132,12 +136,18 @@ impl Errors {
     }
 
     #[cold]
-    pub(crate) fn take<Q: Hash + ?Sized>(&self, key: &Q) -> Option<TakenError> {
-        self.take_by_hash(self.hasher.hash_one(key))
+    pub(crate) fn take<K: Key + Borrow<Q>, Q: Hash + Eq + ?Sized>(
+        &self,
+        key: &Q,
+    ) -> Option<TakenError> {
+        self.take_erased(&Sought {
+            hash: self.hasher.hash_one(key),
+            is: &|held| is::<K, Q>(held, key),
+        })
     }
 
-    fn take_by_hash(&self, hash: u64) -> Option<TakenError> {
-        self.entries.take_if(&hash, |_| true).map(|entry| TakenError(Box::new(entry)))
+    fn take_erased(&self, key: &dyn KeyLike) -> Option<TakenError> {
+        self.entries.take_if(key, |_| true).map(|entry| TakenError(Box::new(entry)))
     }
 
     pub(crate) fn take_all(&self) -> Box<dyn Iterator<Item = TakenError>> {

@@ -1,5 +1,6 @@
 //! What is held: values with their lifetimes and tags, their expiry, and news of their removal.
 
+mod any_key;
 mod change;
 #[cfg_attr(not(feature = "shared"), path = "no_copies.rs")]
 pub(crate) mod copies;

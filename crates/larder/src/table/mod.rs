@@ -16,6 +16,7 @@ mod seeds;
 mod update;
 mod writes;
 
+use std::borrow::Borrow;
 use std::hash::Hash;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
@@ -146,8 +147,11 @@ impl<K: Key, V: Value, E: LoadError> Table<K, V, E> {
     }
 
     #[inline]
-    fn take_error<Q: Hash + ?Sized>(&self, key: &Q) -> Option<TakenError> {
-        self.errors.as_ref()?.take(key)
+    fn take_error<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> Option<TakenError>
+    where
+        K: Borrow<Q>,
+    {
+        self.errors.as_ref()?.take::<K, Q>(key)
     }
 
     /// Tells whether there was an entry.

@@ -169,3 +169,24 @@ async fn a_failure_of_long_ago_does_not_make_an_old_value_stand_in() {
     pass(61_000).await;
     assert_eq!(get(&cache, 1).await, 0);
 }
+
+#[tokio::test(start_paused = true)]
+async fn errors_of_keys_that_hash_alike_are_kept_and_removed_apart() {
+    #[derive(Clone, PartialEq, Eq)]
+    struct Query(u32);
+    impl std::hash::Hash for Query {
+        fn hash<H: std::hash::Hasher>(&self, _: &mut H) {}
+    }
+    let origin = Origin::default();
+    origin.set_down(true);
+    let source = origin.clone();
+    let builder = larder::Cache::pull_through().error_ttl(ms(60_000));
+    let cache = builder.build(move |Query(key)| source.load(key)).unwrap();
+    for read in 0..100 {
+        assert!(cache.get(&Query(read % 2)).await.is_err());
+        if read == 50 {
+            cache.invalidate_local(&Query(0));
+        }
+    }
+    assert_eq!(origin.loads(), 3);
+}
