@@ -197,12 +197,12 @@ impl Adaptive {
     pub(super) fn small_is_full(&self, queues: &Queues, joining: u64) -> bool {
         // Even a tiny cache's small queue has room for an entry.
         let share = self.split.small_share().max(self.clock.step());
-        // One value can outweigh the rest of its shard, so a shard counts entries.
-        let (small, all, joining) = match queues.small_len_of_a_shard() {
-            Some(small) => (small as u64, queues.len() as u64, joining.min(1)),
-            None => (queues.weight_of(Queue::Small), queues.weight(), joining),
-        };
+        let (small, all) = (queues.weight_of(Queue::Small), queues.weight());
+        // One value can outweigh the rest of its shard. The main queue keeps half its share of the
+        // entries even so, or it would be drained until that value went.
+        let has_most = |len| len as f64 > share.midpoint(1.0) * queues.len() as f64 + 0.5;
         small.saturating_add(joining) as f64 > share * all as f64 + 0.5
+            || queues.small_len_of_a_shard().is_some_and(has_most)
     }
 
     /// Rules 2, 4 and 8, in a cache of `len` entries.
