@@ -61,8 +61,8 @@ impl Scene {
 async fn read_steadily(fleet: &[Rows], steps: u32, step: impl AsyncFn()) -> Duration {
     let mut reads = Vec::new();
     for _ in 0..steps {
-        for cache in fleet.iter().cloned() {
-            let began = Instant::now();
+        for cache in fleet {
+            let (cache, began) = (cache.clone(), Instant::now());
             reads.push(tokio::spawn(async move { cache.get(&1).await.map(|_| began.elapsed()) }));
         }
         step().await;
