@@ -289,7 +289,8 @@ async fn put<K: Key, V: Value, E: LoadError>(
     let value =
         landing.value.as_ref().filter(|_| landing.is_to_be_kept && !flight.state().is_beaten());
     let encoded = value.map(|value| remote.encode(value, landing.terms.life, labels));
-    let removal = Record::new(Vec::new(), Vec::new(), Duration::ZERO, Duration::ZERO);
+    // With its tags, since its acceptance vouches for the value to those who joined late.
+    let removal = Record::new(Vec::new(), labels.tags.clone(), Duration::ZERO, Duration::ZERO);
     let record = encoded.as_ref().map_or(&removal, |encoded| &encoded.record);
 
     let outcome = match lease.put(record, flight.state().kind == Kind::Refresh).await {

@@ -239,3 +239,17 @@ async fn callers_of_get_if_stored_share_their_calls_however_slow_and_whoever_sta
     assert!(answers.iter().all(|it| matches!(it, Ok(Some(5)))) && began.elapsed() < ms(810));
     assert_eq!(to_b.take_calls(), ["get"; 2]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_late_caller_does_not_take_an_unkept_value_whose_tag_was_invalidated_unheard() {
+    let (origin, fleet, _) = fleet_of(2, false, Cache::pull_through, |_, _, load| {
+        load.tag("t");
+        load.do_not_store();
+    });
+    let _early = spawn_get(&fleet[0], 1);
+    pass(50).await;
+    origin.set(1, 7);
+    fleet[1].invalidate_tag("t").await.unwrap();
+    pass(50).await;
+    assert_eq!(get(&fleet[0], 1).await, 7);
+}
